@@ -1,8 +1,12 @@
-"""The one exception and the one warning that callers need to know."""
+"""The exceptions and the one warning that callers need to know."""
 
 
 class InputError(ValueError):
     """Input that is refused. The message names the cause and the remedy."""
+
+
+class NoGradientError(InputError, NotImplementedError):
+    """A derivative was asked for where there is none. The message says what to do instead."""
 
 
 class DataWarning(UserWarning):
