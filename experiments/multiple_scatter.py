@@ -16,16 +16,15 @@ import jax
 import numpy as np
 
 import jdcbct
+from jdcbct import KernelFit, NetworkFit, Tally
+from jdcbct.forward.counts import restore
 from jdcbct.io.atomic import atomic_output, check_output
 from jdcbct.io.truth_file import read_truth, truth_path
 from jdcbct.metrics import mre, spmape
 from jdcbct.nodes import NODES, expand, shrink
-from jdcbct.scatter.monte_carlo import Tally
-from jdcbct.scatter.smoothing import held
+from jdcbct.scatter.smoothing import match_to_tally
 from jdcbct.scatter.views import ScatterViews, scatter_views
 from jdcbct.simulate import Truth, volume_phantom
-from jdcbct.solver.hybrid import KernelFit
-from jdcbct.solver.network_fit import NetworkFit
 
 # α, then the logarithms of β and of the two widths as fractions of the panel's.
 START_RANGE = ([-1.0, np.log(0.2), np.log(0.03), np.log(0.03)], [1.0, np.log(3.0), np.log(3.0), np.log(3.0)])
@@ -49,8 +48,8 @@ def set_up(scan: jdcbct.Scan, truth: Truth, views: int, histories: float) -> Tri
     tally = jdcbct.monte_carlo(
         truth.red, truth.grid, geometry[chosen.views], model, jax.random.key(0), histories
     )
-    signal = np.asarray(model.veil.remove(scan.data, model.open_signal))
-    nodes = (shrink(np.asarray(image), NODES) for image in (signal, model.open_signal))
+    signal = np.asarray(restore(scan.data, model, scan.tube_output))
+    nodes = (shrink(np.asarray(image), NODES) for image in (signal, model.source.open_signal))
     unseen = ~np.isin(truth.views, chosen.views)
     return Trial(*nodes, geometry.panel_size, chosen, jax.device_get(tally), truth, unseen)
 
@@ -69,7 +68,7 @@ def errors(trial: Trial, cells: np.ndarray) -> dict[str, float]:
 def held_to_tally(trial: Trial, fitted: np.ndarray) -> np.ndarray:
     """As in the default method: held to the Monte Carlo at its views, and interpolated between them."""
     tally, chosen = trial.tally, trial.chosen
-    there = jax.jit(held)(fitted[chosen.views], tally.multiple, tally.multiple_error, chosen.modes)
+    there = jax.jit(match_to_tally)(fitted[chosen.views], tally.multiple, tally.multiple_error, chosen.modes)
     return np.tensordot(chosen.weights, there, 1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jdcbct
 from jdcbct.nodes import shrink
-from jdcbct.physics.model import ideal_flat
+from jdcbct.physics.tabulate import ideal_flat
 from jdcbct.simulate import phantom, scanner_for, simulate_scan
 
 REGIONS = 13  # of 30 mm, across the 390 mm field
@@ -67,7 +67,7 @@ def fast_against_monte_carlo(photons: float) -> tuple[float, float]:
     scene = (truth.red, truth.grid, geometry[:1], model)
     tally = jdcbct.monte_carlo(*scene, jax.random.key(1), photons)
     fast = shrink(np.asarray(sum(jdcbct.single_scatter(*scene, jax.random.key(2)))), (16, 16))
-    shadow = shrink(np.asarray(jdcbct.primary(*scene)) / model.open_signal, (16, 16)) < 0.9
+    shadow = shrink(np.asarray(jdcbct.primary(*scene)) / model.source.open_signal, (16, 16)) < 0.9
     difference = (fast / np.asarray(tally.compton + tally.rayleigh) - 1)[shadow]
     return float(np.abs(difference).mean()), float(difference.mean())
 

@@ -3,9 +3,10 @@
 from jdcbct import baselines, metrics, simulate
 from jdcbct._version import __version__
 from jdcbct.alignment import find_alignment
-from jdcbct.calibration import calibrate
-from jdcbct.errors import DataWarning, InputError
+from jdcbct.calibration import Calibration, calibrate
+from jdcbct.errors import DataWarning, InputError, NoGradientError
 from jdcbct.forward import expected_counts
+from jdcbct.forward.primary import primary
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.io.beam_file import read_beam, write_beam
 from jdcbct.io.convert import convert
@@ -14,42 +15,85 @@ from jdcbct.io.result_file import read_result, write_result
 from jdcbct.io.scan_file import read_scan, write_scan
 from jdcbct.io.truth_file import read_truth
 from jdcbct.metrics import score
-from jdcbct.nodes import expand
+from jdcbct.nodes import expand, shrink
+from jdcbct.panel_effects import Background, Glare, PanelEffect
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.curve import Curve, material_curve, polyquant_curve, tissue_curve
 from jdcbct.physics.materials import Material, material, mixture
-from jdcbct.physics.model import Model, build_model
+from jdcbct.physics.model import Model
+from jdcbct.physics.source import Filter, Lines, Source
 from jdcbct.physics.spectrum import detector_response, tube_spectrum
+from jdcbct.physics.tabulate import build_model
+from jdcbct.projection.coverage import default_grid
 from jdcbct.projection.fdk import fdk
-from jdcbct.projection.primary import primary
 from jdcbct.projection.projector import backproject, project
-from jdcbct.reconstruction import make_method, prepare, reconstruct
+from jdcbct.reconstruction import METHODS, make_method, prepare, reconstruct
 from jdcbct.report import write_report
-from jdcbct.result import Result
+from jdcbct.result import Doubt, History, Result, Status
 from jdcbct.scan import AntiScatterGrid, Beam, Panel, Scan
 from jdcbct.scatter.kernel import Kernel, fit_kernel, multiple_scatter
-from jdcbct.scatter.monte_carlo import monte_carlo
+from jdcbct.scatter.monte_carlo import Tally, monte_carlo
+from jdcbct.scatter.reference import single_scatter_sum
 from jdcbct.scatter.single import single_scatter
 from jdcbct.simulate import phantom, simulate_scan
-from jdcbct.solver.domain import default_grid
-from jdcbct.solver.loop import solve
-from jdcbct.solver.state import Method
+from jdcbct.solver.huber import HuberPrior
+from jdcbct.solver.hybrid import HybridScatter, KernelFit, MultipleScatterFit
+from jdcbct.solver.loop import Solution, solve
+from jdcbct.solver.method import Method
+from jdcbct.solver.network_fit import NetworkFit
+from jdcbct.solver.paper_sart import PaperSart
+from jdcbct.solver.parts import ImageUpdate, Prior, ScatterEstimate
+from jdcbct.solver.problem import Problem
+from jdcbct.solver.sart import WeightedSart
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
+from jdcbct.solver.subsets import Subset
+from jdcbct.solver.sweep import Comparison, sweep
 
 __all__ = [
+    "METHODS",
     "AntiScatterGrid",
+    "Background",
     "Beam",
+    "Calibration",
+    "Comparison",
     "Curve",
     "DataWarning",
+    "Doubt",
+    "Filter",
     "Geometry",
+    "Glare",
     "Grid",
+    "History",
+    "HuberPrior",
+    "HybridScatter",
+    "ImageUpdate",
     "InputError",
     "Kernel",
+    "KernelFit",
+    "Lines",
     "Material",
     "Method",
     "Model",
+    "MultipleScatterFit",
+    "NetworkFit",
+    "NoGradientError",
     "Panel",
+    "PanelEffect",
+    "PaperSart",
+    "Prior",
+    "Problem",
     "Result",
     "Scan",
+    "ScatterEstimate",
+    "Schedule",
+    "Solution",
+    "Source",
+    "State",
+    "Status",
+    "Subset",
+    "Tally",
+    "WeightedSart",
     "__version__",
     "backproject",
     "baselines",
@@ -83,10 +127,13 @@ __all__ = [
     "read_truth",
     "reconstruct",
     "score",
+    "shrink",
     "simulate",
     "simulate_scan",
     "single_scatter",
+    "single_scatter_sum",
     "solve",
+    "sweep",
     "tissue_curve",
     "tube_spectrum",
     "write_beam",

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jdcbct.errors import InputError
 from jdcbct.fusion import materialise
 from jdcbct.limits import check_volume_size
+from jdcbct.precision import is_traced
 
 
 def _floats(value: Any, count: int, name: str, positive: bool = True) -> tuple[float, ...]:
@@ -37,7 +38,13 @@ def centred(count: int, step: float) -> Float[np.ndarray, " count"]:
 
 
 class Grid(eqx.Module):
-    """A voxel grid. Shape, voxel size (mm) and centre (mm) are all in z, y, x order."""
+    """A voxel grid. All triples are in z, y, x order.
+
+    Args:
+        shape: Voxels along each axis.
+        voxel_size: In mm; one number or three.
+        center: The grid's centre, in mm from the isocentre.
+    """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     voxel_size: tuple[float, ...] = eqx.field(static=True)
@@ -52,7 +59,11 @@ class Grid(eqx.Module):
         check_volume_size(self.shape)
 
     def coordinates(self, axis: int) -> Float[np.ndarray, " n"]:
-        """Voxel centres in mm along axis 0 (z), 1 (y) or 2 (x)."""
+        """Voxel centres in mm along one axis.
+
+        Args:
+            axis: 0 for z, 1 for y or 2 for x.
+        """
         return centred(self.shape[axis], self.voxel_size[axis]) + np.float32(self.center[axis])
 
     @property
@@ -73,17 +84,26 @@ class Geometry(eqx.Module):
 
     Every array has the views on its first axis, so a geometry can be indexed, scanned and sharded.
     Build one with `Geometry.circular`.
+
+    Args:
+        angles_deg: The gantry angle of each view, in degrees.
+        source_to_axis: In mm, for each view.
+        source_to_detector: In mm, for each view.
+        detector_offset: Of the panel's centre along rows and columns, in mm, for each view.
+        source_offset: Of the source along the same axes, in mm, for each view.
+        shape: The panel's rows and columns.
+        pixel_size: Row and column pitch, in mm.
+        cone_slope: A bound on the rise of any ray per mm of depth; the projector sizes its work by it.
     """
 
-    angles_deg: Float[Array, "*views"]
-    source_to_axis: Float[Array, "*views"]
-    source_to_detector: Float[Array, "*views"]
-    detector_offset: Float[Array, "*views 2"]
-    source_offset: Float[Array, "*views 2"]
+    angles_deg: Float[Any, "*views"]
+    source_to_axis: Float[Any, "*views"]
+    source_to_detector: Float[Any, "*views"]
+    detector_offset: Float[Any, "*views 2"]
+    source_offset: Float[Any, "*views 2"]
     shape: tuple[int, ...] = eqx.field(static=True)
     pixel_size: tuple[float, ...] = eqx.field(static=True)
     cone_slope: float = eqx.field(static=True)
-    """A bound on the rise of any ray per mm of depth; the projector sizes its work by it."""
 
     @classmethod
     def circular(
@@ -96,7 +116,17 @@ class Geometry(eqx.Module):
         detector_offset: Any = (0.0, 0.0),
         source_offset: Any = (0.0, 0.0),
     ) -> Geometry:
-        """Distances and offsets are given once or for each view. Any of the arrays may be traced."""
+        """Distances and offsets are given once or for each view. Any of the arrays may be traced.
+
+        Args:
+            angles_deg: The gantry angle of each view, in degrees.
+            source_to_axis: In mm.
+            source_to_detector: In mm.
+            shape: The panel's rows and columns.
+            pixel_size: In mm; one number, or the row and column pitch.
+            detector_offset: Of the panel's centre along rows and columns, in mm.
+            source_offset: Of the source along the same axes, in mm.
+        """
         shape, pixel_size = _counts(shape, 2, "the panel's shape"), _floats(pixel_size, 2, "the pixel size")
         angles = _per_view(angles_deg, None, "the angles")
         views = len(angles)
@@ -118,6 +148,7 @@ class Geometry(eqx.Module):
 
     @property
     def views(self) -> int:
+        """The number of views."""
         return self.angles_deg.shape[0]
 
     def __getitem__(self, index: Any) -> Geometry:
@@ -126,18 +157,27 @@ class Geometry(eqx.Module):
         return jax.tree.map(lambda a: jnp.asarray(a)[index] if traced else a[index], self)
 
     def resampled(self, shape: Sequence[int]) -> Geometry:
-        """The same panel divided into another number of pixels."""
+        """The same panel divided into another number of pixels.
+
+        Args:
+            shape: The new rows and columns.
+        """
         pitch = tuple(size / n for size, n in zip(self.panel_size, shape, strict=True))
         return dataclasses.replace(self, shape=tuple(shape), pixel_size=pitch)
 
     @property
     def panel_size(self) -> tuple[float, ...]:
+        """Height and width in mm."""
         return tuple(n * pitch for n, pitch in zip(self.shape, self.pixel_size, strict=True))
 
-    def pixel_offsets(self, axis: int) -> Float[Array, "*views n"]:
-        """Rows (axis 0) or columns (axis 1) in mm from the point of the panel nearest the source."""
+    def pixel_offsets(self, axis: int) -> Float[Any, "*views n"]:
+        """Pixel centres in mm from the point of the panel nearest the source.
+
+        Args:
+            axis: 0 for rows or 1 for columns.
+        """
         shift = self.detector_offset[..., axis] - self.source_offset[..., axis]
-        return shift[..., None] + centred(self.shape[axis], self.pixel_size[axis])
+        return shift[..., None] + centred(self.shape[axis], self.pixel_size[axis]).astype(shift.dtype)
 
     def frame(self) -> tuple[Float[Array, "3 *views"], Float[Array, "3 *views"], Float[Array, "3 *views"]]:
         """Source position, column axis and the panel's normal (away from the source), as x, y, z."""
@@ -149,7 +189,7 @@ class Geometry(eqx.Module):
 
 
 def _per_view(value: Any, shape: tuple[int, ...] | None, name: str) -> Any:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = is_traced(value)
     xp: Any = jnp if traced else np
     array = xp.asarray(value, xp.float32)
     if shape is None:

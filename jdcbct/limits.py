@@ -7,6 +7,7 @@ MAX_PANEL_SIDE = 16_384
 MAX_VOXELS = 2048**3
 MAX_TEXT_BYTES = 64 * 2**20
 MAX_TABLE_ROWS = 100_000
+MAX_ENERGY_KEV = 800.0  # where xraylib's tables end
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:

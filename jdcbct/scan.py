@@ -9,10 +9,20 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct.errors import InputError
+from jdcbct.errors import InputError, NoGradientError
 from jdcbct.geometry import Geometry
+from jdcbct.limits import MAX_ENERGY_KEV
+from jdcbct.panel_effects import PanelEffect
+from jdcbct.precision import is_traced
+from jdcbct.validation import require, require_real
 
-MAX_ENERGY_KEV = 800.0  # where xraylib's tables end
+
+def _refuse_traced(name: str, *values: Any) -> None:
+    if is_traced(values):
+        raise NoGradientError(
+            f"{name} is host data and cannot be traced; build the model outside jit and grad, and "
+            "differentiate in its source, strips or effects (docs/python.md)"
+        )
 
 
 def _table(energy: Any, value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -28,9 +38,15 @@ def _table(energy: Any, value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 class Beam(eqx.Module):
     """The spectrum before any bowtie, the panel's signal per photon, and what else shapes the beam.
 
-    The detector response defaults to an ideal energy-integrating panel. `bowtie_mm` is the thickness on
-    the ray to each column. `background_fraction` is the share of the open signal that stays behind any
-    object: off-focal radiation and long-range glare.
+    Args:
+        energy_kev: The centres of the spectrum's bins, in keV.
+        photon_fraction: Photons in each bin, in any scale.
+        detector_energy_kev: The energies at which the response is given, in keV.
+        detector_response: The signal of one photon, in any scale; by default an ideal integrating panel.
+        bowtie_mm: The bowtie's thickness on the ray to each column, in mm.
+        bowtie_material: Its material, by name.
+        background_fraction: The share of the open signal that stays behind any object: off-focal
+            radiation and long-range glare.
     """
 
     energy_kev: Float[np.ndarray, " bins"]
@@ -51,6 +67,9 @@ class Beam(eqx.Module):
         bowtie_material: str = "Al",
         background_fraction: float = 0.0,
     ):
+        _refuse_traced(
+            "a Beam", energy_kev, photon_fraction, detector_response, bowtie_mm, background_fraction
+        )
         self.energy_kev, fraction = _table(energy_kev, photon_fraction, "the spectrum")
         self.photon_fraction = fraction / fraction.sum()
         self.detector_energy_kev, self.detector_response = _table(
@@ -80,15 +99,23 @@ class Beam(eqx.Module):
         if not 0 <= self.background_fraction < 0.5:
             raise InputError(f"the background fraction must be from 0 to 0.5, not {self.background_fraction}")
 
-    def signal_per_photon(self, energy_kev: Float[np.ndarray, "*e"]) -> Float[np.ndarray, "*e"]:
+    def signal_per_photon(self, energy_kev: Any) -> Any:
+        """The detector response, interpolated.
+
+        Args:
+            energy_kev: Photon energies, in keV.
+        """
         return np.interp(energy_kev, self.detector_energy_kev, self.detector_response)
 
 
 class AntiScatterGrid(eqx.Module):
     """A linear grid of lead strips, focused on the source.
 
-    `ratio` is strip height over gap. `strips_along` is "z" for strips parallel to the rotation axis,
-    or "u" for strips parallel to the panel's rows.
+    Args:
+        ratio: The strips' height over the gap between them.
+        lines_per_cm: Strips in a centimetre.
+        strip_mm: A strip's thickness, in mm.
+        strips_along: "z" for strips parallel to the rotation axis, or "u" for parallel to the panel's rows.
     """
 
     ratio: float
@@ -97,6 +124,7 @@ class AntiScatterGrid(eqx.Module):
     strips_along: str = eqx.field(static=True, default="z")
 
     def __check_init__(self) -> None:
+        _refuse_traced("an AntiScatterGrid", self)
         if not (self.ratio > 0 and self.lines_per_cm > 0 and 0 < self.strip_mm * self.lines_per_cm < 10):
             raise InputError(
                 "an anti-scatter grid needs a positive ratio and line density, and strips thinner than "
@@ -106,14 +134,30 @@ class AntiScatterGrid(eqx.Module):
             raise InputError(f"the grid's strips_along must be 'z' or 'u', not {self.strips_along!r}")
 
 
+def _sequence(effects: Any) -> tuple:
+    return tuple(effects) if isinstance(effects, list | tuple) else (effects,)
+
+
 class Panel(eqx.Module):
-    """What the panel does besides counting: its anti-scatter grid, and Gaussian glare."""
+    """What the panel does besides counting.
+
+    Args:
+        grid: Its anti-scatter grid, if any.
+        glare_fraction: The share of the signal that a Gaussian spreads, from 0 to 0.3.
+        glare_sigma_mm: That Gaussian's standard deviation, in mm.
+        effects: Further effects, in the order in which they act after the glare. A scan file cannot store them.
+    """
 
     grid: AntiScatterGrid | None = None
     glare_fraction: float = 0.0
     glare_sigma_mm: float = 10.0
+    effects: tuple[PanelEffect, ...] = eqx.field(default=(), converter=_sequence)
 
     def __check_init__(self) -> None:
+        _refuse_traced("a Panel's glare", self.glare_fraction, self.glare_sigma_mm)
+        require(self.grid, AntiScatterGrid | None, "grid")
+        for effect in self.effects:
+            require(effect, PanelEffect, "effects[...]")
         if not (0 <= self.glare_fraction <= 0.3 and self.glare_sigma_mm > 0):
             raise InputError("the glare fraction must be from 0 to 0.3, and its width positive")
 
@@ -121,10 +165,17 @@ class Panel(eqx.Module):
 class Scan(eqx.Module):
     """Dark-subtracted counts with all that is known of how they were made.
 
-    In `data`, +inf marks a saturated pixel. It, NaN, zero and negative values are masked by the solver.
-    `tube_output` is each view's exposure relative to the flat field's. `field_mm` is the collimated field
-    on the panel, from its centre: lowest and highest row, then lowest and highest column.
-    `stored_shape` is the panel's shape in the file, where it was binned on reading.
+    Args:
+        data: Counts, [view, row, column]. +inf marks a saturated pixel. It, NaN, zero and negative values
+            are masked by the solver.
+        flat: Counts with no object, [row, column].
+        geometry: Source and panel at each view.
+        beam: The spectrum, the detector response and the bowtie.
+        panel: The anti-scatter grid, glare and other panel effects.
+        tube_output: Each view's exposure relative to the flat field's; by default found from the data.
+        field_mm: The collimated field on the panel, in mm from its centre: lowest and highest row, then
+            lowest and highest column. By default the panel.
+        stored_shape: The panel's rows and columns in the file, where it was binned on reading.
     """
 
     data: Float[np.ndarray, "views rows columns"]
@@ -137,6 +188,10 @@ class Scan(eqx.Module):
     stored_shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
+        for name, kind in (("geometry", Geometry), ("beam", Beam), ("panel", Panel)):
+            require(getattr(self, name), kind, name)
+        require_real(self.data, "data")
+        require_real(self.flat, "flat")
         views, shape = self.geometry.views, self.geometry.shape
         if np.shape(self.data) != (views, *shape):
             raise InputError(
@@ -158,7 +213,11 @@ class Scan(eqx.Module):
             raise InputError("the field must be 4 numbers: lowest and highest row, lowest and highest column")
 
     def select_views(self, index: Any) -> Scan:
-        """The scan with only the views of a slice or an index array."""
+        """The scan with only some of its views.
+
+        Args:
+            index: A slice, or an array of view numbers.
+        """
         output = None if self.tube_output is None else self.tube_output[index]
         return dataclasses.replace(
             self, data=self.data[index], geometry=self.geometry[index], tube_output=output

@@ -81,7 +81,7 @@ def require_real(value: Any, name: str) -> None:
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise InputError(f"`{name}` must hold real numbers, not {dtype}; pass its real part or modulus")
-        if not (jnp.issubdtype(dtype, jnp.number) or dtype == bool):
+        if not (jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_):
             raise InputError(f"`{name}` must be an array of real numbers, not {_kind_of(value)}")
 
 

@@ -8,8 +8,7 @@ import jax
 
 import jdcbct
 from jdcbct.cli import runtime
-from jdcbct.solver import devices
-from jdcbct.solver.prepare import examine
+from jdcbct.reconstruction import devices
 
 
 def profile(path: str) -> dict[str, float]:
@@ -23,17 +22,13 @@ def profile(path: str) -> dict[str, float]:
 
     scan = timed("read", jdcbct.read_scan, path)
     method, mesh = jdcbct.make_method("default", scan), devices.make_mesh()
-    problem = timed("prepare", lambda: devices.distribute(examine(scan, method)[0], mesh))
-    seed = jax.random.key_data(jax.random.key(0))
-    method, steps, key = devices.replicate((method, method.steps.split(), seed), mesh)
-    begin, estimate, update = timed(
-        "compile",
-        lambda: [part.result() for part in devices.compile_loop(mesh, problem, method, steps[0], key)],
-    )
-    state = timed("FDK start", begin, problem, method)
-    for step in steps:
-        state = timed("scatter", estimate, state, problem, method, step, key)
-        state, _ = timed("image update", update, state, problem, method, step)
+    problem = timed("prepare", jdcbct.prepare, scan, method)
+    loop = timed("compile", devices.CompiledLoop, mesh, problem, method, jax.random.key_data(jax.random.key(0)))
+    timed("compile", loop.wait)
+    state, _ = timed("FDK start", loop.begin)
+    for step in loop.steps:
+        state = timed("scatter", loop.estimate_scatter, state, step)
+        state, _ = timed("image update", loop.update_image, state, step)
     return spent
 
 

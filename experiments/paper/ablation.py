@@ -12,7 +12,7 @@ from jdcbct import Scan, make_method, reconstruct
 from jdcbct.baselines import uncorrected
 from jdcbct.nodes import shrink
 from jdcbct.simulate import Truth
-from jdcbct.solver.domain import coverage
+from jdcbct.projection.coverage import coverage
 
 
 def without_scatter(scan: Scan, truth: Truth) -> Scan:
@@ -34,7 +34,7 @@ def without_scatter(scan: Scan, truth: Truth) -> Scan:
 def run(case: Case) -> dict[str, dict[str, float]]:
     measured, primary = case.scan, without_scatter(case.scan, case.truth)
     plain = uncorrected(measured, linearise=False)
-    hardening_only = dataclasses.replace(make_method("default", measured), name="hardening", scatter=None)
+    hardening_only = dataclasses.replace(make_method("default", measured), name="hardening", scatter=None, fits_data=False)
     results = {
         "primary": case.cached("primary", lambda: reconstruct(primary, method=plain)),
         "primary-H": case.cached("primary-H", lambda: reconstruct(primary, method=hardening_only)),

@@ -17,18 +17,15 @@ from matplotlib.figure import Figure
 import jdcbct
 from experiments.paper.pictures import save
 from experiments.paper.study import Case, main
+from jdcbct import ImageUpdate, Method, PaperSart, Problem, Schedule, WeightedSart
 from jdcbct.baselines.proximal import ProxPolyquant
 from jdcbct.baselines.water_bench import central_beam
 from jdcbct.io.atomic import atomic_output
 from jdcbct.metrics import rmse
+from jdcbct.projection.coverage import coverage
 from jdcbct.simulate import PHANTOMS, phantom, scanner_for
 from jdcbct.simulate.specimen import average_onto
 from jdcbct.solver import loop
-from jdcbct.solver.domain import coverage
-from jdcbct.solver.paper_sart import PaperSart
-from jdcbct.solver.problem import Problem
-from jdcbct.solver.sart import WeightedSart
-from jdcbct.solver.state import ImageUpdate, Method, Step, schedule
 
 PASSES = 20
 _VIEWS, _PIXELS = (720, 96), (256, 32)  # full, then quick
@@ -59,29 +56,29 @@ def slice_scan(
     beam = dataclasses.replace(beam, background_fraction=0.0)
     model = jdcbct.build_model(beam, fan, curve=jdcbct.polyquant_curve())
     data = np.asarray(jdcbct.primary(red, grid, fan, model))
-    return jdcbct.Scan(data, np.asarray(model.open_signal), fan, beam), grid, red
+    return jdcbct.Scan(data, np.asarray(model.source.open_signal), fan, beam), grid, red
 
 
 @eqx.filter_jit
 def _images(problem: Problem, method: Method) -> Float[Array, "passes 1 y x"]:
     """The image before each step of the schedule, and after the last."""
 
-    def advance(progress: loop.Progress, step: Step) -> tuple[loop.Progress, Array]:
+    def advance(progress: loop.Progress, step: Schedule) -> tuple[loop.Progress, Array]:
         steps = jax.tree.map(lambda a: a[None], step)
-        return loop.iterate(progress, problem, method, steps, jax.random.key(0))[0], progress.state.red
+        return loop.iterate(problem, method, progress, steps, jax.random.key(0))[0], progress.state.red
 
-    end, before = jax.lax.scan(advance, loop.begin(problem, method), method.steps)
-    return jax.vmap(lambda red: loop.crop(red, problem))(jax.numpy.concatenate([before, end.state.red[None]]))
+    end, before = jax.lax.scan(advance, loop.begin(problem, method)[0], method.steps)
+    return jax.vmap(lambda red: red[problem.region.window])(jax.numpy.concatenate([before, end.state.red[None]]))
 
 
 def rmse_by_pass(
     scan: jdcbct.Scan, grid: jdcbct.Grid, red: np.ndarray, update: ImageUpdate, relaxation: float, subset: int
 ) -> Float[np.ndarray, " passes"]:
     """Over the object: the vacuum around it would only dilute the error."""
-    steps = schedule([1] * PASSES, relaxation, effort=0)
+    steps = Schedule([1] * PASSES, relaxation, effort=0)
     method = Method("convergence", None, update, steps, jdcbct.polyquant_curve(), subset)
     # The noise estimate would mistake the slice's fine detail for noise.
-    problem = dataclasses.replace(jdcbct.prepare(scan, method, grid), noise_gain=np.float32(0))  # type: ignore[arg-type]
+    problem = eqx.tree_at(lambda p: p.noise.gain, jdcbct.prepare(scan, method, grid), np.float32(0))
     return np.array([rmse(image, red, red > 0) for image in np.asarray(_images(problem, method))])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,22 +12,28 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdcbct.baselines.water_bench import central_beam
 from jdcbct.fusion import take
+from jdcbct.gradients import no_gradient
 from jdcbct.nodes import NODES, expand
 from jdcbct.physics.curve import material_curve
-from jdcbct.physics.model import Lines, Model, build_model
+from jdcbct.physics.model import Model
+from jdcbct.physics.source import Lines
+from jdcbct.physics.tabulate import build_model
 from jdcbct.scan import Scan
+from jdcbct.scatter.body import scattering_body
 from jdcbct.scatter.single import single_scatter_view
-from jdcbct.solver.hybrid import scattering_body
+from jdcbct.solver.hybrid import SIMULATED_SCATTER_HAS_NO_GRADIENT
+from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import ScatterEstimate, State, Step
-
-_SINGLE_NODES = (24, 24)
-_RAY_BATCHES = 4  # at full effort
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
 
 
 class MonochromaticScatter(ScatterEstimate):
     model: Model
     """Water, in a beam of the spectrum's mean detected energy."""
+    nodes: tuple[int, int] = eqx.field(static=True, default=(24, 24))
+    ray_batches: int = eqx.field(static=True, default=4)
+    """Of 64 rays, at full effort."""
 
     @classmethod
     def for_scan(cls, scan: Scan) -> MonochromaticScatter:
@@ -39,20 +46,21 @@ class MonochromaticScatter(ScatterEstimate):
             line, scan.geometry, scan.flat, material_curve(["water"]), scan.panel, scan.field_mm
         )
         # The quadrature shares a single line's photons among copies of it.
-        copies = model.scatter_lines
+        copies = model.source.scatter_lines
         single = Lines(copies.energy_kev[:1], copies.photons.sum(keepdims=True))
-        return cls(dataclasses.replace(model, scatter_lines=single))
+        return cls(eqx.tree_at(lambda m: m.source.scatter_lines, model, single))
 
+    @no_gradient(SIMULATED_SCATTER_HAS_NO_GRADIENT)
     def __call__(
-        self, problem: Problem, state: State, step: Step, key: PRNGKeyArray
+        self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
     ) -> Float[Array, "views r c"]:
-        water_density = state.model(problem).matter.channels(state.red)[0]
+        water_density = state.model(problem).matter.relative_attenuation(state.red)
         body, chosen = scattering_body(water_density, problem.domain), problem.scatter_views
-        batches = jnp.ceil(step.effort * _RAY_BATCHES).astype(jnp.int32)
+        batches = jnp.ceil(step.effort * self.ray_batches).astype(jnp.int32)
 
         def one_view(number: Array) -> Array:
             view, ray_key = problem.geometry[take(chosen.views, number)], jax.random.fold_in(key, number)
-            return single_scatter_view(body, view, self.model, ray_key, batches, _SINGLE_NODES).sum(0)
+            return single_scatter_view(body, view, self.model, ray_key, batches, self.nodes).sum(0)
 
-        single = expand(problem.map_shared(one_view, len(chosen.views)), NODES)
-        return jnp.maximum(jnp.tensordot(chosen.weights, single, 1, precision="highest"), 0)
+        single = expand(problem.projections.map_over_devices(one_view, len(chosen.views)), NODES)
+        return chosen.to_all_views(single)

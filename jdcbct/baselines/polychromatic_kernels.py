@@ -52,7 +52,7 @@ class PolychromaticKernels(eqx.Module):
     def __call__(
         self,
         energy_kev: Float[Array, " e"],
-        open_signal: Float[Array, "e rows columns"],
+        open_signal: Float[Array, "e #rows #columns"],
         depth: Float[Array, "e rows columns"],
         thickness_mm: Float[Array, "rows columns"],
         air_gap_mm: Float[Array, ""],
@@ -96,7 +96,7 @@ def _fit(bench: Bench, energy_kev: np.ndarray, spreads: list[Spread]) -> tuple[n
 @eqx.filter_jit
 def _error(edge: Array, kernels: PolychromaticKernels, bench: Bench, bodies: Cylinders) -> Float[Array, ""]:
     trial = dataclasses.replace(kernels, edge=edge)
-    energy, weight = bench.model.primary_energy_kev, bench.model.primary_weight[:, :1, None]
+    energy, weight = bench.model.source.primary_lines.energy_kev, bench.model.detected_spectrum()[:, :1, :1]
     mu = bench.model.matter.basis_at(energy)[0][:, None, None]
 
     def estimate(path_mm: Array) -> Array:
@@ -108,7 +108,7 @@ def _error(edge: Array, kernels: PolychromaticKernels, bench: Bench, bodies: Cyl
 def calibrate_polysks(bench: Bench) -> PolychromaticKernels:
     """Kernels from monoenergetic pencil beams in slabs; the edge factor from elliptic cylinders."""
     # These lines are drawn by what they add to the signal behind water.
-    energy_kev = np.unique(np.quantile(bench.model.photon_lines.energy_kev, _SPECTRUM_QUANTILES))
+    energy_kev = np.unique(np.quantile(bench.model.source.photon_lines.energy_kev, _SPECTRUM_QUANTILES))
     table, broad_mm = _fit(bench, energy_kev, [pencil_beams(bench, energy) for energy in energy_kev])
     fitted = (energy_kev, table, broad_mm, bench.air_gap_mm, _PUBLISHED_EDGE)
     kernels, bodies = PolychromaticKernels(*(jnp.asarray(a, jnp.float32) for a in fitted)), cylinders(bench)

@@ -9,9 +9,12 @@ from jaxtyping import Array, Float
 
 from jdcbct.baselines.filtered import filtered_state, water_paths_mm
 from jdcbct.fusion import materialise
-from jdcbct.projection.joseph import project_pencils
-from jdcbct.solver.problem import Problem, Subset
-from jdcbct.solver.state import ImageUpdate, State, Step
+from jdcbct.projection.projector import project
+from jdcbct.solver.parts import ImageUpdate, Prior
+from jdcbct.solver.problem import Problem
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
+from jdcbct.solver.subsets import Subset, subset_reader
 
 _BINS = 128
 _DEGREES = (4, 2)  # in the soft and the dense material's path
@@ -48,7 +51,7 @@ def _surface_terms(fractions: Float[Array, "2 *rays"]) -> list[Float[Array, "*ra
 
 
 def _regress(problem: Problem, terms: Float[Array, "k rays"], target: Float[Array, " rays"]) -> Array:
-    gram, overlap = problem.total(
+    gram, overlap = problem.projections.sum_over_devices(
         (jnp.matmul(terms, terms.T, precision="highest"), jnp.matmul(terms, target, precision="highest"))
     )
     ridge = _RIDGE * (jnp.diag(gram) + 1e-3 * jnp.diag(gram).mean()) + 1e-20
@@ -60,29 +63,27 @@ class ReferencelessHardening(ImageUpdate):
 
     linearise: bool = eqx.field(static=True, default=True)
 
-    def __call__(self, problem: Problem, state: State, step: Step) -> State:
-        attenuation = state.model(problem).matter.channels(state.red)[0]
+    def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
+        attenuation = state.model(problem).matter.relative_attenuation(state.red)
         soft, dense = otsu_thresholds(attenuation)
         masks = jnp.stack([(attenuation >= soft) & (attenuation < dense), attenuation >= dense])
-        masks = masks.astype(jnp.float32)
+        masks, read = masks.astype(jnp.float32), subset_reader(problem, state.scatter)
 
         def lengths_mm(subset: Subset) -> Float[Array, "2 n rows columns"]:
-            paths = project_pencils(masks, problem.domain, subset.geometry, problem.support_radius)
-            return jnp.swapaxes(paths, 0, 1)
+            return project(masks, problem.domain, subset.geometry, problem.region.radius_mm)
 
         def sample(number: Array) -> Array:
-            subset = problem.read(number, problem.exposure)
+            subset = read(number)
             measured = water_paths_mm(problem, state, subset, self.linearise)
             # At the origin every term is zero, so a masked ray put there has no say.
             return jnp.where(subset.valid, jnp.concatenate([lengths_mm(subset), measured[None]]), 0)
 
-        rays = lax.map(sample, jnp.arange(min(_FIT_SUBSETS, problem.subsets)))
+        rays = lax.map(sample, jnp.arange(min(_FIT_SUBSETS, problem.projections.subsets)))
         if problem.geometry.shape[0] > 2:
             rays = rays[..., 1:-1, :]  # the outer rows may leave the domain, and so seem too short
         rays = jnp.swapaxes(rays, 0, 1).reshape(3, -1)
-        lengths, measured, longest = rays[:2], rays[2], rays[:2].max(1) + 1e-3
-        if problem.axis_name is not None:
-            longest = lax.pmax(longest, problem.axis_name)
+        lengths, measured = rays[:2], rays[2]
+        longest = problem.projections.max_over_devices(lengths.max(1)) + 1e-3
         plane = jnp.matmul(_regress(problem, lengths, measured), lengths, precision="highest")
         bulge = _regress(problem, jnp.stack(_surface_terms(lengths / longest[:, None])), measured - plane)
 

@@ -1,6 +1,7 @@
 """FASKS: scatter from the projections alone, by kernels that adapt to thickness, and their calibration."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,17 +23,18 @@ from jdcbct.baselines.water_bench import (
 )
 from jdcbct.nodes import NODES, expand, shrink
 from jdcbct.scatter.kernel import convolve
+from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import ScatterEstimate, State, Step
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
+from jdcbct.solver.subsets import Subset, over_subsets
 
 _GROUPS = 3
 _ROUNDS, _RELAXATION = 8, 0.6
 _SMOOTHING_MM = 15.0
 _SHADOW_MM = 1.0
-_SOURCE_CELLS = (
-    96,
-    96,
-)  # finer than the nodes: a cell that straddles the outline seems thin and scatters too much
+# Finer than the nodes: a cell that straddles the outline seems thin and scatters too much.
+_SOURCE_CELLS = (96, 96)
 # The asymmetry per mm, the weight lost at the outline, and the distance in mm over which it returns.
 _USUAL_OUTLINE, _HIGHEST_OUTLINE = [0.004, 0.25, 80.0], [0.01, 1.0, 400.0]
 
@@ -43,7 +45,7 @@ def distance_inward_mm(shadow: Bool[Array, "r c"], cell_mm: tuple[float, ...]) -
         (np.subtract.outer(np.arange(n), np.arange(n)) * cell).astype(np.float32) ** 2
         for n, cell in zip(shadow.shape, cell_mm, strict=True)
     )
-    along_rows = (jnp.where(shadow, jnp.inf, 0)[:, None] + u).min(2)
+    along_rows = (jnp.where(shadow, jnp.float32(jnp.inf), 0)[:, None] + u).min(2)
     return jnp.maximum(jnp.sqrt((v[:, :, None] + along_rows).min(1)) - min(cell_mm) / 2, 0)
 
 
@@ -89,7 +91,7 @@ class KernelSuperposition(ScatterEstimate):
         signal, open_signal = shrink(signal, _SOURCE_CELLS), shrink(open_signal, _SOURCE_CELLS)
         most = MOST_SCATTER * shrink(signal, NODES)
 
-        def improve(_: Array, scatter: Array) -> Array:
+        def improve(_: Any, scatter: Array) -> Array:
             primary = jnp.maximum(signal - expand(scatter, _SOURCE_CELLS), (1 - MOST_SCATTER) * signal)
             scatter += _RELAXATION * (self.spread(primary, open_signal, cell_mm) - scatter)
             return jnp.clip(scatter, 0, most)
@@ -97,16 +99,16 @@ class KernelSuperposition(ScatterEstimate):
         return lax.fori_loop(0, _ROUNDS, improve, jnp.zeros_like(most))
 
     def __call__(
-        self, problem: Problem, state: State, step: Step, key: PRNGKeyArray
+        self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
     ) -> Float[Array, "views r c"]:
-        cell_mm, open_signal = problem.geometry.resampled(NODES).pixel_size, problem.model.open_signal
+        cell_mm = problem.geometry.resampled(NODES).pixel_size
 
-        def add(number: Array, scatter: Array) -> Array:
-            subset = problem.read(number, problem.exposure)
-            found = lax.map(lambda view: self.deconvolve(view, open_signal, cell_mm), subset.signal)
-            return scatter.at[jnp.where(subset.real, subset.views, len(scatter))].set(found, mode="drop")
+        def visit(_: None, subset: Subset) -> tuple[None, Array]:
+            return None, lax.map(
+                lambda view: self.deconvolve(view, subset.open_signal, cell_mm), subset.signal
+            )
 
-        return problem.total(lax.fori_loop(0, problem.subsets, add, jnp.zeros_like(state.scatter)))
+        return over_subsets(problem, state.scatter, visit, None, state.scatter)[1]
 
 
 def _fit_group(bench: Bench, depth: np.ndarray, rings: np.ndarray) -> tuple[np.ndarray, ...]:

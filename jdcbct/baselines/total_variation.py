@@ -1,5 +1,7 @@
 """The proximal step of isotropic total variation over non-negative volumes."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -31,7 +33,7 @@ def shrink_variation(
         return jnp.maximum(volume + sum(f - _shifted(f, axis, 1) for axis, f in enumerate(flows)), 0)
 
     def ascend(
-        _: Array, carry: tuple[list[Array], list[Array], Array]
+        _: Any, carry: tuple[list[Array], list[Array], Array]
     ) -> tuple[list[Array], list[Array], Array]:
         flows, ahead, t = carry
         image = primal(ahead)

@@ -15,15 +15,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
+from jdcbct.forward.primary import attenuate
 from jdcbct.geometry import Geometry, Grid, centred
 from jdcbct.nodes import NODES, shrink
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.materials import material
-from jdcbct.physics.model import Lines, Model, build_model
+from jdcbct.physics.model import Model
+from jdcbct.physics.source import Lines
+from jdcbct.physics.tabulate import bowtie_transmission, build_model
+from jdcbct.projection.coverage import coverage
 from jdcbct.scan import Beam, Panel, Scan
 from jdcbct.scatter.body import Body
 from jdcbct.scatter.monte_carlo import transport_view
-from jdcbct.solver.domain import coverage
 
 _CELLS = (2 * NODES[0], 2 * NODES[1])
 _VOXELS = 64
@@ -35,7 +38,7 @@ _SLAB_PHOTONS, _CYLINDER_PHOTONS = 6e4, 3e5
 _CYLINDERS = np.array([[0.42, 0.28, 2.0], [0.28, 0.42, 0.3], [0.2, 0.25, 0.35], [0.4, 0.3, 0.13]])
 _SUBSAMPLES = 4
 
-_transport = eqx.filter_jit(transport_view)
+_transport, _attenuate = eqx.filter_jit(transport_view), eqx.filter_jit(attenuate)
 
 
 class Bench(NamedTuple):
@@ -58,8 +61,11 @@ class Bench(NamedTuple):
         return min(width, _DEEPEST / float(material("water").attenuation_per_mm(energy_kev)))
 
     def transmission(self, water_mm: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
-        mu = material("water").attenuation_per_mm(np.asarray(self.model.primary_energy_kev, float))
-        return np.exp(-np.multiply.outer(water_mm, mu)) @ np.asarray(self.model.primary_weight[:, 0])
+        paths_mm = self.model.matter.channels(jnp.ones((1, 1, 1), jnp.float32)) * np.float32(
+            water_mm
+        ).reshape(-1, 1)
+        lines = _attenuate(paths_mm, self.model).lines[0, :, 0]
+        return np.exp(-np.asarray(lines, float)).reshape(np.shape(water_mm))
 
 
 class Spread(NamedTuple):
@@ -86,8 +92,8 @@ def central_beam(beam: Beam) -> Beam:
     """The beam behind the thinnest part of its bowtie."""
     if beam.bowtie_mm is None:
         return beam
-    depth = material(beam.bowtie_material).attenuation_per_mm(beam.energy_kev) * beam.bowtie_mm.min()
-    return dataclasses.replace(beam, photon_fraction=beam.photon_fraction * np.exp(-depth), bowtie_mm=None)
+    passed = bowtie_transmission(beam, beam.energy_kev).max(1)
+    return dataclasses.replace(beam, photon_fraction=beam.photon_fraction * passed, bowtie_mm=None)
 
 
 def water_bench(scan: Scan) -> Bench:
@@ -98,13 +104,15 @@ def water_bench(scan: Scan) -> Bench:
     # Half a cell aside, so that the central ray meets the middle of one.
     panel = Geometry.circular([0.0], sod, sdd, _CELLS, tuple(cell), -cell / 2)
     model = build_model(beam, panel, np.ones(_CELLS), material_curve(["water"]), Panel(scan.panel.grid))
+    # With no filter the spectrum is the same in every pixel, so the model suits images of any shape.
+    model = eqx.tree_at(lambda m: m.source.filters[0].thickness_mm, model, np.zeros((), np.float32))
     return Bench(beam, model, panel[0], Grid([_VOXELS] * 3, width / _VOXELS))
 
 
 def _scatter(bench: Bench, model: Model, body: Body, field_cells: np.ndarray, photons: float) -> np.ndarray:
     """Total scatter in each cell, with the beam collimated to `field_cells` about the central ray."""
     cell = np.array(bench.view.pixel_size)[:, None]
-    model = dataclasses.replace(model, field_mm=jnp.float32((field_cells + 0.5) * cell))
+    model = eqx.tree_at(lambda m: m.source.field_mm, model, np.float32((field_cells + 0.5) * cell))
     body = jax.tree.map(lambda a: np.asarray(a, np.float32), body)
     tally = _transport(body, bench.view, model, jax.random.key(0), np.asarray(photons, np.float32), _CELLS)
     return np.asarray(tally.total, float)
@@ -127,16 +135,18 @@ def pencil_beams(bench: Bench, energy_kev: float | None = None) -> Spread:
     """Scatter behind slabs centred on the isocentre, for the whole spectrum or for one energy."""
     model, thickest = bench.model, bench.thickest_mm(energy_kev)
     if energy_kev is not None:
-        photons = 1 / (model.emission.mean() * bench.beam.signal_per_photon(np.array(energy_kev)))
-        lines = Lines(*(np.full_like(model.photon_lines.photons, a) for a in (energy_kev, photons)))  # type: ignore[arg-type]
-        model = dataclasses.replace(model, photon_lines=lines)
+        photons = 1 / (
+            float(model.emitted_photons().mean()) * bench.beam.signal_per_photon(np.array(energy_kev))
+        )
+        lines = Lines(*(np.full_like(model.source.photon_lines.photons, a) for a in (energy_kev, photons)))
+        model = eqx.tree_at(lambda m: m.source.photon_lines, model, lines)
     water_mm = thickest * (np.arange(_SLABS) + 0.5) / _SLABS
     field = _PENCIL_CELLS * np.array([[-0.5, 0.5]] * 2)
     area_mm2 = _PENCIL_CELLS**2 * np.prod(bench.view.pixel_size)
 
     def behind(slab_mm: float) -> np.ndarray:
         half = np.array([bench.grid.extent[2], slab_mm / 2, bench.grid.extent[0]])
-        slab = Body(np.ones(_VOXELS**3), -half, half, 2 * half[0], bench.grid)  # type: ignore[arg-type]
+        slab = Body(np.ones(_VOXELS**3), -half, half, 2 * half[0], bench.grid)
         return ring_sums(bench, _scatter(bench, model, slab, field, _SLAB_PHOTONS) / area_mm2)
 
     return Spread(water_mm, np.stack([behind(slab_mm) for slab_mm in water_mm]))
@@ -156,7 +166,7 @@ def cylinders(bench: Bench) -> Cylinders:
     for across, along, height in bench.thickest_mm() * _CYLINDERS:
         section = np.hypot(grid.coordinates(2) / across, grid.coordinates(1)[:, None] / along) < 1
         half = np.array([across, along, height])
-        body = Body(np.broadcast_to(section, grid.shape).ravel(), -half, half, 2 * half[:2].max(), grid)  # type: ignore[arg-type]
+        body = Body(np.broadcast_to(section, grid.shape).ravel(), -half, half, 2 * half[:2].max(), grid)
         scatter.append(_scatter(bench, bench.model, body, field, _CYLINDER_PHOTONS)[inner])
         # The depths at which each ray enters and leaves are the roots of a quadratic.
         pace = (u / across) ** 2 + along**-2

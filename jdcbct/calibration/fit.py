@@ -13,20 +13,25 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdcbct.calibration.cylinder import Cylinder, locate, middle_rows, passing_mm, voxelise
+from jdcbct.checks.own_effects import without_own_effects
 from jdcbct.errors import DataWarning, InputError
+from jdcbct.forward.counts import record, restore, total_signal
+from jdcbct.forward.primary import attenuate, primary_signal
 from jdcbct.nodes import expand
+from jdcbct.panel_effects import Background
 from jdcbct.physics.bowtie import hides_a_bowtie
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.lookup import CUTOFF_KEV
 from jdcbct.physics.materials import Material, as_material
-from jdcbct.physics.model import build_model
-from jdcbct.physics.panel import Veil
-from jdcbct.projection.primary import harden
+from jdcbct.physics.model import Model
+from jdcbct.physics.tabulate import build_model
+from jdcbct.precision import as_float32
 from jdcbct.scan import Beam, Scan
 from jdcbct.scatter.monte_carlo import monte_carlo
 from jdcbct.scatter.single import single_scatter
-from jdcbct.scatter.smoothing import held
+from jdcbct.scatter.smoothing import match_to_tally
 from jdcbct.scatter.views import scatter_views
+from jdcbct.validation import validated
 
 _MOST_VIEWS = 90
 _SCATTER_VIEWS = 6
@@ -37,17 +42,28 @@ _POOR_FIT = 0.015
 
 
 class Calibration(eqx.Module):
-    """The fitted beam, and how it predicts each ray: line integrals by chord, scatter included."""
+    """The fitted beam, and how it predicts each ray: line integrals by chord, scatter included.
+
+    Attributes:
+        beam: The stated one, with the fitted filtration and background.
+        added_filter_mm: In mm; negative if the beam is softer than stated.
+        chord_mm: Each ray's path through the cylinder, in mm.
+        measured: Its line integral.
+        predicted: The fitted model's.
+    """
 
     beam: Beam
     added_filter_mm: float
-    """Negative if the beam is softer than stated."""
     chord_mm: Float[np.ndarray, " rays"]
     measured: Float[np.ndarray, " rays"]
     predicted: Float[np.ndarray, " rays"]
 
     def band_errors(self, width_mm: float = 5.0) -> dict[float, float]:
-        """Mean predicted minus measured line integral, by each band's shortest chord."""
+        """Mean predicted minus measured line integral, by each band's shortest chord.
+
+        Args:
+            width_mm: Of each band of chords, in mm.
+        """
         band = (np.ceil(self.chord_mm / width_mm - 1e-6) - 1) * width_mm
         return {
             float(b): float(np.mean((self.predicted - self.measured)[band == b])) for b in np.unique(band)
@@ -55,18 +71,18 @@ class Calibration(eqx.Module):
 
 
 class _Rays(NamedTuple):
-    passing: Float[Array, "views columns"]
+    """The mean of the middle rows in each view."""
+
+    passing: Float[Any, "views columns"]
     """Distance from the axis, in radii."""
-    longest_mm: Float[Array, "views columns"]
-    measured: Float[Array, "views columns"]
+    longest_mm: Float[Any, "views columns"]
+    measured: Float[Any, "views columns"]
     """Transmission."""
-    scatter: Float[Array, "views columns"]
-    fitted: Float[Array, "views columns"]
-    open: Float[Array, "views columns"]
-    log_signal: Float[Array, "bins columns"]
-    object_per_mm: Float[Array, " bins"]
-    filter_per_mm: Float[Array, " bins"]
-    filter_unit_mm: Float[Array, ""]
+    scatter: Float[Any, "views columns"]
+    fitted: Float[Any, "views columns"]
+    open: Float[Any, "views columns"]
+    red: Float[Any, ""]
+    filter_unit_mm: Float[Any, ""]
 
 
 def _chord_mm(parameters: Any, passing: Any, longest_mm: Any) -> Array:
@@ -75,22 +91,27 @@ def _chord_mm(parameters: Any, passing: Any, longest_mm: Any) -> Array:
     return jnp.where(squared > 0, longest_mm * jnp.sqrt(jnp.maximum(squared, 1e-6)), 0)
 
 
-def _predict(parameters: Array, rays: _Rays) -> Float[Array, "views columns"]:
-    weight = jax.nn.softmax(
-        rays.log_signal - (parameters[0] * rays.filter_unit_mm * rays.filter_per_mm)[:, None], 0
-    )
+def _predict(
+    parameters: Array, rays: _Rays, model: Model, material: Material
+) -> Float[Array, "views columns"]:
+    """Line integrals by the forward model, on a panel of one row whose open signal is one."""
+    model = eqx.tree_at(lambda m: m.source.open_signal, model, jnp.ones_like(rays.measured[:1]))
+    model = dataclasses.replace(model, effects=[Background(parameters[1] ** 2)])
+    model = model.with_filter(material, parameters[0] * rays.filter_unit_mm)
     chord = _chord_mm(parameters, rays.passing, rays.longest_mm)
-    primary = jnp.exp(-harden(chord[None], rays.object_per_mm[None], weight)[0])
-    recorded = Veil(parameters[1] ** 2, None, ()).apply(primary + rays.scatter, jnp.ones(()))
+    lines = attenuate(model.matter.channels(rays.red)[:, None, None, None] * chord[:, None], model).lines
+    recorded = record(total_signal(primary_signal(lines, model), rays.scatter[:, None]), model)[:, 0]
     # The pixels far beside the cylinder give the tube's output.
     output = ((rays.open * rays.measured).sum() + 1e-6) / ((rays.open * recorded).sum() + 1e-6)
     return -jnp.log(recorded * output)
 
 
-@jax.jit
-def _fit(rays: _Rays) -> tuple[Array, Array]:
+@eqx.filter_jit
+def _fit(rays: _Rays, model: Model, material: Material) -> tuple[Array, Array]:
     def misfit(parameters: Array) -> Array:
-        miss = optax.huber_loss(_predict(parameters, rays), -jnp.log(rays.measured), delta=0.05)
+        miss = optax.huber_loss(
+            _predict(parameters, rays, model, material), -jnp.log(rays.measured), delta=0.05
+        )
         return 1e3 * (rays.fitted * miss).sum() / rays.fitted.sum()
 
     optimiser, start = optax.lbfgs(), jnp.array([0.0, 0.1, 0.0], jnp.float32)
@@ -105,18 +126,17 @@ def _fit(rays: _Rays) -> tuple[Array, Array]:
 
     values, visited = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
     best = visited[jnp.nanargmin(values)]
-    return best, _predict(best, rays)
+    return best, _predict(best, rays, model, material)
 
 
 def _scatter(
-    scan: Scan, beam: Beam, cylinder: Cylinder, content: Material, rows: slice, key: PRNGKeyArray
+    scan: Scan, model: Model, cylinder: Cylinder, content: Material, rows: slice, key: PRNGKeyArray
 ) -> np.ndarray:
     """In the chosen rows, over the open signal."""
-    model = build_model(beam, scan.geometry, scan.flat, material_curve([content]), scan.panel, scan.field_mm)
     (fraction, grid), chosen = voxelise(cylinder), scatter_views(scan.geometry, _SCATTER_VIEWS)
     scene = (np.float32(fraction * content.red), grid, scan.geometry[np.asarray(chosen.views)], model, key)
     tally = monte_carlo(*scene, np.float32(_PHOTONS))
-    multiple = jax.jit(held)(
+    multiple = jax.jit(match_to_tally)(
         jnp.ones_like(tally.multiple) * tally.multiple.mean(),
         tally.multiple,
         tally.multiple_error,
@@ -124,18 +144,19 @@ def _scatter(
     )
     parts = (*single_scatter(*scene), multiple)
     total = sum(expand(np.asarray(part), scan.geometry.shape)[:, rows].mean(1) for part in parts)
-    return np.asarray(chosen.weights @ total) / np.maximum(model.open_signal[rows].mean(0), 1e-20)
+    return np.asarray(chosen.weights @ total) / np.maximum(model.source.open_signal[rows].mean(0), 1e-20)
 
 
 def _transmission(scan: Scan) -> np.ndarray:
-    model = build_model(scan.beam, scan.geometry, scan.flat, panel=scan.panel, field_mm=scan.field_mm)
-    output = 1 if scan.tube_output is None else scan.tube_output[:, None, None]
-    data = np.asarray(scan.data / output, np.float32)
-    valid = (data > 0) & np.isfinite(data) & (scan.flat > 0) & (model.open_signal > 0)
-    data = np.asarray(model.veil.unglare(jnp.where(valid, data, 0)))
-    return np.where(valid & (data > 0), data / np.maximum(model.open_signal, 1e-20), np.nan)
+    """With the glare removed. The background stays, since it is to be fitted."""
+    beam, data = dataclasses.replace(scan.beam, background_fraction=0.0), as_float32(scan.data)
+    model = build_model(beam, scan.geometry, scan.flat, panel=scan.panel, field_mm=scan.field_mm)
+    valid = (data > 0) & np.isfinite(data) & (scan.flat > 0) & (model.source.open_signal > 0)
+    data = np.asarray(restore(np.where(valid, data, 0), model, scan.tube_output))
+    return np.where(valid & (data > 0), data / np.maximum(model.source.open_signal, 1e-20), np.nan)
 
 
+@validated
 def calibrate(
     scan: Scan,
     material: Material | str,
@@ -148,11 +169,22 @@ def calibrate(
 ) -> Calibration:
     """Fit two numbers to a scan of an upright uniform cylinder: added filtration, and the background.
 
-    Its place, its magnification and, unless given, its height come from its shadows. Chords longer than
-    `longest_chord_mm` are left out of the fit, so that they can test it.
+    Its place and its magnification come from its shadows.
+
+    Args:
+        scan: Of the cylinder, with the beam as far as it is known.
+        material: The cylinder's, or its name.
+        diameter_mm: The cylinder's, in mm.
+        filter_material: What the added filtration is made of.
+        height_mm: The cylinder's, in mm; by default from its shadows.
+        longest_chord_mm: Longer chords, in mm, are left out of the fit, so that they can test it.
+        key: Seeds the simulated scatter; by default `jax.random.key(0)`.
     """
     if not diameter_mm > 0 or not (height_mm is None or height_mm > 0):
         raise InputError("the cylinder's diameter and height must be positive, in mm")
+    scan, doubts = without_own_effects(scan)
+    for doubt in doubts:
+        warnings.warn(doubt.message, DataWarning, stacklevel=3)
     if hides_a_bowtie(scan):
         raise InputError(
             "the flat field shows a bowtie that the scan does not state; give its material with --bowtie"
@@ -183,37 +215,43 @@ def calibrate(
     if fitted.sum() < 10:
         raise InputError("too few rays cross the cylinder; scan a wider one, or allow longer chords")
     air = valid & (passing > max(1.02 + 2 * pixel, (1 + passing.max()) / 2))
-    energy = stated.energy_kev
-    filter_per_mm = as_material(filter_material).attenuation_per_mm(stated.energy_kev)
-    signal = stated.photon_fraction * stated.signal_per_photon(energy)
-    lit = (signal > 0) & (energy >= CUTOFF_KEV)
-    bowtie = np.zeros(len(columns)) if stated.bowtie_mm is None else stated.bowtie_mm
-    log_signal = np.log(signal[lit])[:, None] - np.outer(
-        as_material(stated.bowtie_material).attenuation_per_mm(energy[lit]), bowtie
+    added, signal = (
+        as_material(filter_material),
+        stated.photon_fraction * stated.signal_per_photon(stated.energy_kev),
+    )
+    filter_per_mm, lit = (
+        added.attenuation_per_mm(stated.energy_kev),
+        (signal > 0) & (stated.energy_kev >= CUTOFF_KEV),
     )
     unit_mm = 0.2 * signal[lit].sum() / (signal @ (filter_per_mm * lit))
 
-    beam, key = stated, jax.random.key(0) if key is None else key
-    added_mm = 0.0
-    for _ in range(_MOST_ROUNDS):  # the scatter depends on the beam
-        rays = _Rays(*jax.tree.map(np.float32, (
-            passing, longest, measured, _scatter(scan, beam, cylinder, content, rows, key), fitted, air,
-            log_signal, content.attenuation_per_mm(energy[lit]), filter_per_mm[lit], unit_mm,
-        )))  # fmt: skip
-        parameters, predicted = map(np.asarray, _fit(rays))
-        last_mm, added_mm = added_mm, float(parameters[0] * unit_mm)
+    beam, key, added_mm = stated, jax.random.key(0) if key is None else key, 0.0
+    for _ in range(
+        _MOST_ROUNDS
+    ):  # the scatter, and the lines that stand for the spectrum, depend on the beam
+        model = build_model(
+            beam, scan.geometry, scan.flat, material_curve([content]), scan.panel, scan.field_mm
+        )
+        scatter = _scatter(scan, model, cylinder, content, rows, key)
+        rays = _Rays(
+            *map(as_float32, (passing, longest, measured, scatter, fitted, air, content.red, unit_mm))
+        )
+        parameters, predicted = map(np.asarray, _fit(rays, model, added))
+        added_mm += float(parameters[0] * unit_mm)
         photons = np.zeros_like(signal)
         photons[lit] = np.exp(np.log(stated.photon_fraction[lit]) - added_mm * filter_per_mm[lit])
-        beam = dataclasses.replace(stated, photon_fraction=photons, background_fraction=parameters[1] ** 2)
-        if abs(added_mm - last_mm) < 0.01 * unit_mm:
+        beam = dataclasses.replace(
+            stated, photon_fraction=photons, background_fraction=float(parameters[1] ** 2)
+        )
+        if abs(parameters[0]) < 0.01:
             break
 
-    chord = np.asarray(_chord_mm(parameters, passing, longest))
+    chord = np.asarray(_chord_mm(parameters, rays.passing, rays.longest_mm))
     if abs(parameters[2]) > 2:
         message = f"the shadow is {parameters[2]:+.1f}% off the stated diameter; check it and the distances"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warnings.warn(message, DataWarning, stacklevel=3)
     result = Calibration(beam, added_mm, chord[inside], -np.log(measured[inside]), predicted[inside])
     if (worst := max(map(abs, result.band_errors(diameter_mm / 10).values()))) > _POOR_FIT:
         message = f"the fitted beam misses line integrals by {worst:.3f}; check the material and the kVp"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warnings.warn(message, DataWarning, stacklevel=3)
     return result

@@ -15,10 +15,10 @@ from jdcbct.io.scan_file import read_geometry, read_scan
 from jdcbct.memory import require_volume_memory
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.curve import material_curve
+from jdcbct.projection.coverage import automatic_binning, default_grid
 from jdcbct.reconstruction import METHODS, reconstruct
-from jdcbct.solver.domain import automatic_binning, default_grid
+from jdcbct.solver.method import Method
 from jdcbct.solver.methods import default_method
-from jdcbct.solver.state import Method
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

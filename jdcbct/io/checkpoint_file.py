@@ -15,10 +15,10 @@ from jdcbct.io.atomic import PathLike
 _KIND = "jdcbct-checkpoint"
 
 
-def fingerprint(*job: Any) -> str:
+def fingerprint(arrays: Any, settings: dict[str, Any]) -> str:
     """A hash of every array and setting in the job."""
-    leaves, structure = jax.tree.flatten(job)
-    digest = hashlib.sha256(f"{__version__}{structure}".encode())
+    leaves, structure = jax.tree.flatten(arrays)
+    digest = hashlib.sha256(f"{__version__}{structure}{settings}".encode())
     for leaf in leaves:
         digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()

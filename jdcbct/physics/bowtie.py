@@ -7,8 +7,9 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jdcbct.physics.materials import material
-from jdcbct.physics.model import ideal_flat, in_field
+from jdcbct.physics.tabulate import ideal_flat, in_field
 from jdcbct.scan import Scan
+from jdcbct.validation import validated
 
 
 def flat_profile(scan: Scan) -> Float[np.ndarray, " columns"]:
@@ -28,10 +29,15 @@ def hides_a_bowtie(scan: Scan) -> bool:
     return scan.beam.bowtie_mm is None and bool(np.percentile(flat_profile(scan), 10) < 0.7)
 
 
+@validated
 def infer_bowtie(scan: Scan, bowtie_material: str = "Al", thinnest_mm: float = 0.0) -> Scan:
     """The scan with the bowtie that explains its flat field, which must not have been gain-corrected away.
 
-    A flat field shows only differences of thickness. Give `thinnest_mm`, or count it in the spectrum.
+    Args:
+        scan: A scan whose flat field was taken with the bowtie in place.
+        bowtie_material: The bowtie's material, by name.
+        thinnest_mm: Its least thickness, in mm. A flat field shows only differences of thickness, so give
+            this, or count it in the spectrum.
     """
     beam = scan.beam
     mu = material(bowtie_material).attenuation_per_mm(beam.energy_kev)

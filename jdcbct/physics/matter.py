@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.integrate import cumulative_trapezoid
 
+from jdcbct.fusion import dot, materialise, take
 from jdcbct.physics.curve import Curve
-from jdcbct.physics.lookup import ENERGIES_KEV, HC_KEV_ANGSTROM, MOMENTA, klein_nishina, piecewise, thomson
+from jdcbct.physics.lookup import (
+    ENERGIES_KEV,
+    HC_KEV_ANGSTROM,
+    MOMENTA,
+    at_energies,
+    klein_nishina,
+    piecewise,
+    thomson,
+)
 from jdcbct.physics.materials import material
 
 DEFLECTION_ENERGIES = 128
@@ -28,29 +37,56 @@ class Matter(eqx.Module):
     attenuation relative to water there.
     """
 
-    red: Float[Array, " knots"]
-    channel_values: Float[Array, "channels knots"]
-    basis_per_mm: Float[Array, "channels energies"]
-    scatter_per_mm: Float[Array, "2 knots energies"]
+    red: Float[Any, " knots"]
+    channel_values: Float[Any, "channels knots"]
+    basis_per_mm: Float[Any, "channels energies"]
+    scatter_per_mm: Float[Any, "2 knots energies"]
     """Compton, then Rayleigh, here and below."""
-    form_per_mm: Float[Array, "2 knots momenta"]
+    form_per_mm: Float[Any, "2 knots momenta"]
     """Multiplies the Klein-Nishina or Thomson factor."""
-    form_values: Float[Array, "2 2 knots"]
-    form_basis: Float[Array, "2 2 momenta"]
+    form_values: Float[Any, "2 2 knots"]
+    form_basis: Float[Any, "2 2 momenta"]
     """`form_per_mm` in two factors, for the fast single scatter."""
-    deflection: Float[Array, "2 knots coarse_energies quantiles"]
+    deflection: Float[Any, "2 knots coarse_energies quantiles"]
     """Quantiles of sin(θ/2)."""
 
-    def channels(self, red: Float[Array, "*n"]) -> Float[Array, "channels *n"]:
+    def channels(self, red: Float[Any, "*n"]) -> Float[Array, "channels *n"]:
+        """The factors of attenuation that depend on RED, each piecewise linear in it."""
         return jnp.stack([piecewise(red, self.red, values) for values in self.channel_values])
 
-    def red_from(self, relative_attenuation: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    def basis_at(self, energy_kev: Float[Any, " e"]) -> Float[Array, "channels e"]:
+        """The factors that depend on energy, per mm."""
+        return at_energies(self.basis_per_mm, energy_kev)
+
+    def attenuation_per_mm(self, red: Float[Any, "*n"], energy_index: Int[Array, "*n"]) -> Float[Array, "*n"]:
+        """Equation 1: μ(RED, E), for one energy of `ENERGIES_KEV` at each point."""
+        return dot(self.channels(red), take(self.basis_per_mm, energy_index, 1))
+
+    def segment_of(self, red: Float[Any, "*n"]) -> Int[Array, "*n"]:
+        """The curve's segment that holds each RED. A knot belongs to the segment above."""
+        return sum(
+            ((red >= knot).astype(jnp.int32) for knot in self.red[1:-1]), jnp.zeros(red.shape, jnp.int32)
+        )
+
+    def segment_slopes(self) -> Float[Array, "channels segments"]:
+        """The derivative of each channel in RED."""
+        return materialise(jnp.diff(self.channel_values) / jnp.diff(self.red))
+
+    def slopes_at(self, red: Float[Any, "*n"]) -> list[Float[Array, "*n"]]:
+        """The same in each voxel."""
+        segment = self.segment_of(red)
+        return [
+            functools.reduce(jnp.add, [jnp.where(segment == k, slope, 0) for k, slope in enumerate(slopes)])
+            for slopes in self.segment_slopes()
+        ]
+
+    def relative_attenuation(self, red: Float[Any, "*n"]) -> Float[Array, "*n"]:
+        """Channel 0."""
+        return piecewise(red, self.red, self.channel_values[0])
+
+    def red_from(self, relative_attenuation: Float[Any, "*n"]) -> Float[Array, "*n"]:
         """The inverse of channel 0."""
         return piecewise(relative_attenuation, self.channel_values[0], self.red)
-
-    def basis_at(self, energy_kev: Float[Array, " e"]) -> Float[Array, "channels e"]:
-        axis = np.log(ENERGIES_KEV).astype(np.float32)
-        return jax.vmap(lambda basis: jnp.interp(jnp.log(energy_kev), axis, basis))(self.basis_per_mm)
 
 
 def _factor(
@@ -80,7 +116,7 @@ def _attenuation_factors(
     miss = np.linalg.norm((values.T @ basis - table[1:]) * weight, axis=1) / np.linalg.norm(
         table[1:] * weight, axis=1
     )
-    return np.pad(values, ((0, 0), (1, 0))), basis, miss.max()
+    return np.pad(values, ((0, 0), (1, 0))), basis, float(miss.max())
 
 
 def channels_needed(curve: Curve, energy_kev: np.ndarray, signal: np.ndarray) -> int:
@@ -98,7 +134,7 @@ def tabulate_matter(
     channels = channels or channels_needed(curve, energy_kev, signal)
     values, basis, _ = _attenuation_factors(curve, energy_kev, signal, channels)
     tables = (np.array(curve.red), values, basis, *_scatter_tables(curve))
-    return Matter(*(np.asarray(table, np.float32) for table in tables))  # type: ignore[arg-type]
+    return Matter(*(np.asarray(table, np.float32) for table in tables))
 
 
 @functools.lru_cache(8)

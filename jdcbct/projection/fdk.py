@@ -2,24 +2,35 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Shaped
 from scipy.fft import next_fast_len
 
 from jdcbct.errors import InputError
 from jdcbct.fusion import take
 from jdcbct.geometry import Geometry, Grid
+from jdcbct.precision import is_traced, single_precision
 from jdcbct.projection.orbit import Orbit, redundancy, survey
-from jdcbct.projection.slabs import from_pencils
-from jdcbct.projection.voxel_driven import smear
+from jdcbct.projection.voxel_driven import backproject_voxelwise
+from jdcbct.validation import validated
 
 _VIEWS_PER_STEP = 12
 _MARGIN = 8
+
+
+class FdkWeights(eqx.Module):
+    """What FDK needs to know of the whole scan, while it works on a few views."""
+
+    orbit: Orbit
+    share: Float[Any, " views"]
+    """Each view's part of the orbit, in radians."""
+    offset_panel: bool = eqx.field(static=True)
 
 
 def _ramp(length: int) -> Float[np.ndarray, " frequencies"]:
@@ -29,28 +40,27 @@ def _ramp(length: int) -> Float[np.ndarray, " frequencies"]:
     return np.fft.rfft(kernel).real.astype(np.float32)
 
 
-def needs_widening(geometry: Geometry) -> bool:
+def is_offset(geometry: Geometry) -> bool:
     """Whether the panel may be offset by more than a few pixels; a traced geometry may always be."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(geometry)):
+    if is_traced(geometry):
         return True
     g = jax.tree.map(np.asarray, geometry)
     axis_shadow = g.source_offset[:, 1] * (1 - g.source_to_detector / g.source_to_axis)
     return bool(np.abs(g.detector_offset[:, 1] - axis_shadow).max() > _MARGIN / 2 * g.pixel_size[1])
 
 
-def fdk_pencils(
+def fdk_part(
     lines: Float[Array, "views rows columns"],
     share: Float[Array, " views"],
-    orbit: Orbit,
+    weights: FdkWeights,
     grid: Grid,
     geometry: Geometry,
-    widen: bool,
     radius: float = math.inf,
-) -> Float[Array, "yx z"]:
-    """Some views' part of the image. `share` and `orbit` come from `survey` of the whole scan."""
-    (rows, columns), pitch = geometry.shape, geometry.pixel_size[1]
+) -> Float[Array, "z y x"]:
+    """Some views' part of the image; `share` is theirs, and zero for padding."""
+    (rows, columns), pitch, orbit = geometry.shape, geometry.pixel_size[1], weights.orbit
     # The ramp spreads an offset panel's rays over the side that it lacks, so keep columns there too.
-    added = columns if widen else 2 * _MARGIN
+    added = columns if weights.offset_panel else 2 * _MARGIN
     shift = jnp.tan(orbit.fan).sum() / 2 * geometry.source_to_detector / pitch
     before = jnp.clip(jnp.round(added / 2 + shift), 0, added)
     offset = geometry.detector_offset + jnp.stack([0 * before, (added / 2 - before) * pitch], 1)
@@ -63,34 +73,42 @@ def fdk_pencils(
         image = image * cosine * redundancy(orbit, view) * (share * sdd / (view.source_to_axis * pitch))
         # A truncated row fades out as a body would, instead of ending in a step.
         spare = (length - columns) // 2
-        column = (jnp.arange(length) - before.astype(jnp.int32) + spare) % length - spare
+        column = (jnp.arange(length, dtype=jnp.int32) - before.astype(jnp.int32) + spare) % length - spare
         distance = jnp.maximum(jnp.maximum(-column, column - (columns - 1)), 0).astype(image.dtype)
         fade = jnp.maximum(1 - distance / (columns / 4), 0)
         padded = take(lax.optimization_barrier(image), jnp.clip(column, 0, columns - 1), 1) * fade
-        return jnp.fft.irfft(jnp.fft.rfft(padded) * _ramp(length), length)[:, : columns + added]
+        return jnp.fft.irfft(jnp.fft.rfft(padded) * np.complex64(_ramp(length)), length)[:, : columns + added]
 
-    return smear(jax.vmap(filtered)(lines, geometry, share, before), grid, wide, 2, True, radius)
+    return backproject_voxelwise(
+        jax.vmap(filtered)(lines, geometry, share, before), grid, wide, 2, True, radius
+    )
 
 
+@validated
 def fdk(
-    lines: Float[ArrayLike, "views rows columns"], grid: Grid, geometry: Geometry
+    lines: Shaped[ArrayLike, "views rows columns"], grid: Grid, geometry: Geometry
 ) -> Float[Array, "z y x"]:
-    """Reconstruct from line integrals, in their units per mm. Beyond the cone the image is extruded."""
+    """Reconstruct from line integrals, in their units per mm. Beyond the cone the image is extruded.
+
+    Args:
+        lines: Line integrals, [view, row, column].
+        grid: The voxels to fill.
+        geometry: Source and panel at each view: a full turn, a short scan or a half fan.
+    """
     if jnp.shape(lines) != (geometry.views, *geometry.shape):
         raise InputError(f"the line integrals have shape {jnp.shape(lines)}, which is not the geometry's")
-    return _fdk(jnp.asarray(lines, jnp.float32), grid, geometry, needs_widening(geometry))
+    return _fdk(jnp.asarray(lines, jnp.float32), grid, single_precision(geometry), is_offset(geometry))
 
 
 @eqx.filter_jit
-def _fdk(lines: Array, grid: Grid, geometry: Geometry, widen: bool) -> Array:
-    orbit, share = survey(geometry)
+def _fdk(lines: Array, grid: Grid, geometry: Geometry, offset_panel: bool) -> Array:
+    weights = FdkWeights(*survey(geometry), offset_panel)
     chunk = min(_VIEWS_PER_STEP, geometry.views)
 
     def add(step: Array, total: Array) -> Array:
-        index = step * chunk + jnp.arange(chunk)
+        index = step * chunk + jnp.arange(chunk, dtype=jnp.int32)
         real, index = index < geometry.views, jnp.minimum(index, geometry.views - 1)
-        weight = jnp.where(real, share[index], 0)
-        return total + fdk_pencils(lines[index], weight, orbit, grid, geometry[index], widen)
+        share = jnp.where(real, weights.share[index], 0)
+        return total + fdk_part(lines[index], share, weights, grid, geometry[index])
 
-    start = jnp.zeros((grid.shape[1] * grid.shape[2], grid.shape[0]), jnp.float32)
-    return from_pencils(lax.fori_loop(0, -(-geometry.views // chunk), add, start), grid)
+    return lax.fori_loop(0, -(-geometry.views // chunk), add, jnp.zeros(grid.shape, jnp.float32))

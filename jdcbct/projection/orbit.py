@@ -1,5 +1,8 @@
 """How often the orbit measures each line: weights for full, short, uneven and half-fan scans."""
 
+import math
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,10 +16,10 @@ _TURN = 2 * jnp.pi
 class Orbit(eqx.Module):
     """The arc that the views cover, in radians, and the fan that the panel covers."""
 
-    start: Float[Array, ""]
-    arc: Float[Array, ""]
-    closed: Bool[Array, ""]
-    fan: Float[Array, " 2"]
+    start: Float[Any, ""]
+    arc: Float[Any, ""]
+    closed: Bool[Any, ""]
+    fan: Float[Any, " 2"]
     """Angles from the ray through the axis to the field's two edges, in every view."""
 
     @property
@@ -30,7 +33,7 @@ class Orbit(eqx.Module):
         return jnp.where(self.closed, jnp.abs(self.fan).max(), self.overlap)
 
 
-def fan_angles(geometry: Geometry, u: Float[Array, "*views n"]) -> Float[Array, "*views n"]:
+def fan_angles(geometry: Geometry, u: Float[Any, "*views n"]) -> Float[Array, "*views n"]:
     """The angle between the ray to panel position `u`, as in `pixel_offsets`, and that through the axis."""
     to_axis = jnp.arctan(geometry.source_offset[..., 1] / geometry.source_to_axis)
     return jnp.arctan(u / geometry.source_to_detector[..., None]) + to_axis[..., None]
@@ -46,12 +49,12 @@ def survey(
     gaps = jnp.diff(theta[order], append=theta[order[:1]] + _TURN)
     widest = jnp.argmax(gaps)
     others = gaps.at[widest].set(0)
-    closed = gaps[widest] <= jnp.maximum(2.5 * others.max(), jnp.deg2rad(15.0))
-    usual = others.sum() / jnp.maximum(geometry.views - 1, 1)
+    closed = gaps[widest] <= jnp.maximum(2.5 * others.max(), math.radians(15))
+    usual = others.sum() / max(geometry.views - 1, 1)
     gaps = jnp.where(closed, gaps, gaps.at[widest].set(usual))
     share = jnp.zeros_like(theta).at[order].set((gaps + jnp.roll(gaps, 1)) / 2)
     start = theta[order[jnp.where(closed, 0, (widest + 1) % geometry.views)]] - usual / 2
-    edges = jnp.array([-0.5, 0.5]) * geometry.panel_size[1]
+    edges = jnp.array([-0.5, 0.5], theta.dtype) * geometry.panel_size[1]
     if field_columns is not None:
         edges = jnp.clip(field_columns, edges[0], edges[1])
     fan = fan_angles(geometry, edges + (geometry.detector_offset - geometry.source_offset)[:, 1:])
@@ -66,7 +69,7 @@ def panel_taper(orbit: Orbit, gamma: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """One, easing to zero at the short side of an offset panel; sharp at the edges of a centred one."""
     width = jnp.clip(jnp.abs(orbit.fan.sum()), 1e-5, orbit.overlap)
     short_side = jnp.where(orbit.fan.sum() > 0, gamma - orbit.fan[0], orbit.fan[1] - gamma)
-    return _ease(short_side / width) * (gamma > orbit.fan[0]) * (gamma < orbit.fan[1])
+    return jnp.where((gamma > orbit.fan[0]) & (gamma < orbit.fan[1]), _ease(short_side / width), 0)
 
 
 def redundancy(orbit: Orbit, geometry: Geometry) -> Float[Array, "*views columns"]:
@@ -76,7 +79,7 @@ def redundancy(orbit: Orbit, geometry: Geometry) -> Float[Array, "*views columns
 
     def trust(theta: Array, gamma: Array) -> Array:
         along = (theta - orbit.start) % _TURN
-        ends = _ease(along / jnp.deg2rad(20.0)) * _ease((orbit.arc - along) / jnp.deg2rad(20.0))
+        ends = _ease(along / math.radians(20)) * _ease((orbit.arc - along) / math.radians(20))
         return panel_taper(orbit, gamma) * jnp.where(orbit.closed, 1, ends)
 
     own, opposite = trust(theta, gamma), trust(theta + jnp.pi - 2 * gamma, -gamma)

@@ -8,64 +8,99 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Shaped
 
-from jdcbct.errors import InputError
+from jdcbct.errors import InputError, NoGradientError
 from jdcbct.geometry import Geometry, Grid
+from jdcbct.projection.geometry_tangent import geometry_tangent
 from jdcbct.projection.joseph import backproject_pencils, project_pencils
 from jdcbct.projection.slabs import from_pencils, to_pencils
+from jdcbct.validation import validated
 
 _cone_beam = Primitive("cone_beam")
 
 
+@validated
 def project(
-    volume: Float[ArrayLike, "*c z y x"], grid: Grid, geometry: Geometry
+    volume: Shaped[ArrayLike, "*c z y x"], grid: Grid, geometry: Geometry, radius_mm: Any = jnp.inf
 ) -> Float[Array, "*c views rows columns"]:
-    """Line integrals to each pixel centre, in volume units × mm. Differentiable in the volume."""
-    return _bind(volume, grid.shape, "volume", grid, geometry, adjoint=False)
+    """Line integrals to each pixel centre, in volume units × mm. Differentiable in volume and geometry.
+
+    Args:
+        volume: [..., z, y, x]; leading axes are projected together. float64 stays so with x64 on.
+        grid: The volume's voxels.
+        geometry: Source and panel at each view.
+        radius_mm: The volume is empty beyond this distance from the axis, in mm, which saves work.
+    """
+    return _bind(volume, grid.shape, "volume", grid, geometry, radius_mm, adjoint=False)
 
 
+@validated
 def backproject(
-    lines: Float[ArrayLike, "*c views rows columns"], grid: Grid, geometry: Geometry
+    lines: Shaped[ArrayLike, "*c views rows columns"], grid: Grid, geometry: Geometry
 ) -> Float[Array, "*c z y x"]:
-    """The exact adjoint of `project`. To reconstruct from line integrals, see `fdk`."""
-    return _bind(lines, (geometry.views, *geometry.shape), "projection stack", grid, geometry, adjoint=True)
+    """The exact adjoint of `project`. To reconstruct from line integrals, see `fdk`.
+
+    Args:
+        lines: [..., view, row, column]; the result is in their units × mm.
+        grid: The voxels to fill.
+        geometry: Source and panel at each view.
+    """
+    shape = (geometry.views, *geometry.shape)
+    return _bind(lines, shape, "projection stack", grid, geometry, jnp.inf, adjoint=True)
 
 
 def _bind(
-    operand: Any, shape: tuple[int, ...], name: str, grid: Grid, geometry: Geometry, adjoint: bool
+    operand: Any,
+    shape: tuple[int, ...],
+    name: str,
+    grid: Grid,
+    geometry: Geometry,
+    radius: Any,
+    adjoint: bool,
 ) -> Array:
     operand = jnp.asarray(operand)
     if operand.shape[-3:] != shape:
         raise InputError(f"the {name} has shape {operand.shape} but the grid and geometry call for {shape}")
     operand = operand if operand.dtype == jnp.float64 else operand.astype(jnp.float32)
     leaves, tree = jax.tree.flatten(geometry)
-    leaves = [jnp.asarray(leaf, operand.dtype) for leaf in leaves]
+    leaves = [jnp.asarray(leaf, operand.dtype) for leaf in (radius, *leaves)]
     return _cone_beam.bind(operand, *leaves, grid=grid, tree=tree, adjoint=adjoint)
 
 
 @functools.partial(jax.jit, static_argnames=("grid", "tree", "adjoint"))
-def _evaluate(operand: Array, *leaves: Array, grid: Grid, tree: Any, adjoint: bool) -> Array:
+def _evaluate(operand: Array, radius: Array, *leaves: Array, grid: Grid, tree: Any, adjoint: bool) -> Array:
     geometry = jax.tree.unflatten(tree, leaves)
     channels = operand.reshape(-1, *operand.shape[-3:])
     if adjoint:
-        out = from_pencils(backproject_pencils(jnp.swapaxes(channels, 0, 1), grid, geometry), grid)
+        out = from_pencils(backproject_pencils(jnp.swapaxes(channels, 0, 1), grid, geometry, radius), grid)
     else:
-        out = jnp.swapaxes(project_pencils(to_pencils(channels), grid, geometry), 0, 1)
+        out = jnp.swapaxes(project_pencils(to_pencils(channels), grid, geometry, radius), 0, 1)
     return out.reshape(*operand.shape[:-3], *out.shape[1:])
 
 
-def _shape(operand: Any, *leaves: Any, grid: Grid, tree: Any, adjoint: bool) -> Any:
+def _shape(operand: Any, radius: Any, *leaves: Any, grid: Grid, tree: Any, adjoint: bool) -> Any:
     geometry = jax.tree.unflatten(tree, leaves)
     shape = grid.shape if adjoint else (geometry.views, *geometry.shape)
     return jax.core.ShapedArray((*operand.shape[:-3], *shape), operand.dtype)
 
 
-def _jvp(primals: Any, tangents: Any, **parameters: Any) -> tuple[Array, Array]:
-    if not all(isinstance(tangent, ad.Zero) for tangent in tangents[1:]):
-        raise NotImplementedError("the projector has no gradient in the geometry; wrap that in stop_gradient")
-    tangent = ad.instantiate_zeros(tangents[0])
-    return _cone_beam.bind(*primals, **parameters), _cone_beam.bind(tangent, *primals[1:], **parameters)
+def _jvp(primals: Any, tangents: Any, *, grid: Grid, tree: Any, adjoint: bool) -> tuple[Array, Any]:
+    (operand, radius, *leaves), (change, _, *moved) = primals, tangents
+    apply = functools.partial(_cone_beam.bind, grid=grid, tree=tree, adjoint=adjoint)
+    out = apply(*primals)
+    tangent = jnp.zeros_like(out) if isinstance(change, ad.Zero) else apply(change, radius, *leaves)
+    if all(isinstance(each, ad.Zero) for each in moved):
+        return out, tangent
+    if adjoint:
+        raise NoGradientError(
+            "backproject has no gradient in the geometry; write the loss with project, which has one"
+        )
+    geometry, moved = (jax.tree.unflatten(tree, each) for each in (leaves, map(ad.instantiate_zeros, moved)))
+    term = geometry_tangent(operand.reshape(-1, *grid.shape), grid, geometry, moved, radius).reshape(
+        out.shape
+    )
+    return out, term if isinstance(change, ad.Zero) else tangent + term
 
 
 def _transpose(cotangent: Any, _: Any, *leaves: Array, adjoint: bool, **parameters: Any) -> list[Any]:

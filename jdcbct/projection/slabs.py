@@ -82,7 +82,7 @@ def accumulate_views(
     geometry = jax.tree.map(jnp.asarray, geometry)
 
     def step(number: Array, total: Array) -> Array:
-        index = number * batch + jnp.arange(batch)
+        index = number * batch + jnp.arange(batch, dtype=jnp.int32)
         real = (index < geometry.views)[:, None, None, None]
         index = jnp.minimum(index, geometry.views - 1)
         return add(total, jnp.where(real, take(images, index), 0), geometry[index])

@@ -8,24 +8,32 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Shaped
 
 from jdcbct.errors import InputError
-from jdcbct.fusion import materialise, take
+from jdcbct.fusion import dot, materialise, take
 from jdcbct.geometry import Geometry, Grid
+from jdcbct.nodes import shrink
 from jdcbct.physics.model import Model
 
-Vectors = Float[Array, "3 *n"]
+AIR_RED = 0.1
+FINEST_VOXEL_MM = 1.6  # a surface blurred any further scatters too much
+# How far a long body is taken to go on past the beam: one mean free path in water. The scan cannot tell,
+# and this lies between a phantom that ends there and a patient who does not.
+OVERHANG_MM = 50.0
+
+Vectors = Float[Array, "3 ..."]
 """x, y and z on the first axis, so that arithmetic runs along the long one."""
 
 
 class Body(eqx.Module):
     """Voxels, with a box (x, y, z) and an upright cylinder about its centre that hold all the matter."""
 
-    red: Float[Array, " voxels"]
-    low: Float[Array, " 3"]
-    high: Float[Array, " 3"]
-    radius: Float[Array, ""]
+    red: Float[Any, " voxels"]
+    low: Float[Any, " 3"]
+    high: Float[Any, " 3"]
+    radius: Float[Any, ""]
     grid: Grid = eqx.field(static=True)
 
     @property
@@ -70,17 +78,17 @@ class Body(eqx.Module):
         sides = jnp.stack(
             [
                 jnp.stack([self.low[2], self.high[2]]) - source[2],
-                (self.centre - source) @ across + half * jnp.array([-1.0, 1.0]),
+                (self.centre - source) @ across + half * np.float32([-1, 1]),
             ]
         )
         shadow = sides[..., None] * view.source_to_detector / jnp.stack(self.depths(view))
-        field = model.field_mm + (view.detector_offset - view.source_offset)[:, None]
+        field = model.source.field_mm + (view.detector_offset - view.source_offset)[:, None]
         return materialise(
             jnp.clip(jnp.stack([shadow.min((1, 2)), shadow.max((1, 2))], 1), field[:, :1], field[:, 1:])
         )
 
 
-def bound(red: Float[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang_mm: float = 0.0) -> Body:
+def enclose(red: Shaped[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang_mm: Any = 0.0) -> Body:
     """Bounds around the voxels above `threshold`. Matter in an end slice goes on for `overhang_mm`."""
     red = jnp.asarray(red, jnp.float32)
     if red.shape != grid.shape:
@@ -89,7 +97,7 @@ def bound(red: Float[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang
     section, low, high = solid.any(0), [], []
     for axis, filled in ((2, section.any(0)), (1, section.any(1)), (0, solid.any((1, 2)))):
         position, half = grid.coordinates(axis), grid.voxel_size[axis] / 2
-        extra = overhang_mm * (axis == 0)
+        extra = overhang_mm if axis == 0 else 0.0
         high.append(jnp.where(filled, position, position[0]).max() + half + jnp.where(filled[-1], extra, 0))
         first = jnp.where(filled.any(), jnp.where(filled, position, position[-1]).min(), position[0])
         low.append(first - half - jnp.where(filled[0], extra, 0))
@@ -98,21 +106,58 @@ def bound(red: Float[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang
     return Body(jnp.maximum(red, 0).ravel(), jnp.stack(low), jnp.stack(high), radius, grid)
 
 
+def scattering_body(
+    red: Float[Array, "z y x"],
+    grid: Grid,
+    overhang_mm: Any = OVERHANG_MM,
+    air_red: float = AIR_RED,
+    finest_voxel_mm: float = FINEST_VOXEL_MM,
+) -> Body:
+    """A reconstructed image without the haze in its air, averaged down if its voxels are needlessly fine."""
+    factors = [
+        max(1, min(int(finest_voxel_mm / size), n // 96))
+        for n, size in zip(grid.shape, grid.voxel_size, strict=True)
+    ]
+    if math.prod(factors) > 1:
+        spare = [-n % f for n, f in zip(grid.shape, factors, strict=True)]
+        red = jnp.pad(red, [(0, n) for n in spare], "edge")
+        red = lax.reduce_window(red, 0.0, lax.add, factors, factors, "VALID") / math.prod(factors)
+        size = np.array(grid.voxel_size)
+        grid = Grid(red.shape, (size * factors).tolist(), (grid.center + size * spare / 2).tolist())
+    return enclose(jnp.where(red > air_red, red, 0), grid, 0.0, overhang_mm)
+
+
 def running_sum(steps: Float[Array, "*c steps n"], own_share: float) -> Float[Array, "*c steps n"]:
     """The sum of earlier steps plus a share of each step itself. A product beats XLA's cumsum here."""
     count = steps.shape[-2]
     return jnp.matmul(np.float32(np.tri(count, k=-1) + own_share * np.eye(count)), steps, precision="highest")
 
 
-def tube_photons(model: Model, view: Geometry, v: Array, u: Array, energy_index: Array) -> Array:
-    """Photons per mm² that head for panel position (v, u), as in `pixel_offsets`, past the bowtie."""
-    shift = view.detector_offset - view.source_offset
-    row, column = (
-        jnp.clip(((x - shift[axis]) / view.panel_size[axis] + 0.5) * count, 0, count - 1).astype(jnp.int32)
-        for axis, (x, count) in enumerate(zip((v, u), model.emission.shape, strict=True))
-    )
-    row, column = materialise((row, column))
-    bowtie = take(model.bowtie_mm, column) * take(model.bowtie_per_mm, energy_index)
-    return materialise(
-        take(model.emission.ravel(), row * model.emission.shape[1] + column) * jnp.exp(-bowtie)
-    )
+class Emission(eqx.Module):
+    """The source in coarse cells, as the scatter models look it up."""
+
+    photons: Float[Array, "cells_v cells_u"]
+    filters_mm: Float[Array, "filters cells"]
+    filters_per_mm: Float[Array, "filters energies"]
+
+    def toward(self, view: Geometry, v: Array, u: Array, energy_index: Array) -> Array:
+        """Photons per mm² that head for panel position (v, u), as in `pixel_offsets`, past the filters."""
+        shift = view.detector_offset - view.source_offset
+        row, column = (
+            jnp.clip(((x - shift[axis]) / view.panel_size[axis] + 0.5) * count, 0, count - 1).astype(
+                jnp.int32
+            )
+            for axis, (x, count) in enumerate(zip((v, u), self.photons.shape, strict=True))
+        )
+        cell = materialise(row * self.photons.shape[1] + column)
+        depth = dot(
+            [take(a, cell) for a in self.filters_mm], [take(a, energy_index) for a in self.filters_per_mm]
+        )
+        return materialise(take(self.photons.ravel(), cell) * jnp.exp(-depth))
+
+
+def emission_of(model: Model) -> Emission:
+    photons, filters = model.emitted_photons(), model.source.filters
+    thickness = [shrink(jnp.atleast_2d(each.thickness_mm), photons.shape).ravel() for each in filters]
+    attenuation = [each.attenuation_per_mm for each in filters]
+    return materialise(Emission(photons, jnp.stack(thickness), jnp.stack(attenuation)))

@@ -1,5 +1,7 @@
 """The paper's multiple-scatter kernel, (c · I) ∗ g with g a double Gaussian, and its calibration."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jdcbct.gradients import no_gradient
 from jdcbct.nodes import shrink
+from jdcbct.precision import single_precision
+from jdcbct.validation import validated
 
 _FIT_STEPS = 200
 _FIT_VIEWS = 8
@@ -23,17 +28,24 @@ _FLOORS[:, 0] = np.interp(np.arange(_FIT_STEPS) / _FIT_STEPS, [0.15, 0.4], [-0.3
 
 
 class Kernel(eqx.Module):
-    """c = t^α · ln(1/t)^β for transmission t. The amplitudes are the paper's A and A · B, per mm²."""
+    """The paper's multiple-scatter kernel, with c = t^α · ln(1/t)^β for transmission t.
 
-    amplitudes: Float[Array, " 2"]
-    alpha: Float[Array, ""]
-    beta: Float[Array, ""]
-    sigmas_mm: Float[Array, " 2"]
+    Args:
+        amplitudes: Of the two Gaussians, per mm²: the paper's A and A · B.
+        alpha: α.
+        beta: β.
+        sigmas_mm: The Gaussians' standard deviations on the panel, in mm.
+    """
+
+    amplitudes: Float[Any, " 2"]
+    alpha: Any
+    beta: Any
+    sigmas_mm: Float[Any, " 2"]
 
 
 def convolve(
-    source: Float[Array, "*v r c"], spread: Any, cell_mm: tuple[float, ...]
-) -> Float[Array, "*v r c"]:
+    source: Float[Any, "... r c"], spread: Any, cell_mm: tuple[float, ...]
+) -> Float[Array, "... r c"]:
     """The integral of `source` × `spread`(squared distance in mm²) over the panel, by zero-padded FFT."""
     rows, columns = source.shape[-2:]
     v, u = (
@@ -45,28 +57,45 @@ def convolve(
     return jnp.fft.irfft2(jnp.fft.rfft2(source, padded) * transfer, padded)[..., :rows, :columns]
 
 
-def _terms(
-    kernel: Kernel, signal: Array, open_signal: Array, panel_mm: tuple[float, ...], cells: tuple[int, ...]
-) -> Float[Array, "*v 2 r c"]:
+def scatter_source(kernel: Kernel, signal: Array, open_signal: Array) -> Array:
+    """Equation 14, without its A and times the signal: what each pixel gives off."""
     # Scatter lifts t above one beside every object, where the paper's c is undefined.
     depth = -jnp.log(jnp.clip(signal / jnp.maximum(open_signal, 1e-20), 1e-6, 1))
     safe = jnp.maximum(depth, 1e-4)
-    source = open_signal * jnp.exp(kernel.beta * jnp.log(safe) - (1 + kernel.alpha) * safe) * (depth / safe)
+    return open_signal * jnp.exp(kernel.beta * jnp.log(safe) - (1 + kernel.alpha) * safe) * (depth / safe)
+
+
+def gaussians(kernel: Kernel, squared_mm2: Float[Any, "r c"]) -> Float[Array, "2 r c"]:
+    """Equation 15: the two terms of g, without their amplitudes."""
+    return jnp.exp(-squared_mm2 / (2 * kernel.sigmas_mm[:, None, None] ** 2))
+
+
+def _terms(
+    kernel: Kernel, signal: Array, open_signal: Array, panel_mm: Sequence[float], cells: Sequence[int]
+) -> Float[Array, "*v 2 r c"]:
+    source = shrink(scatter_source(kernel, signal, open_signal), cells)[..., None, :, :]
     cell_mm = tuple(size / n for size, n in zip(panel_mm, cells, strict=True))
-    widths = kernel.sigmas_mm[:, None, None]
-    return convolve(
-        shrink(source, cells)[..., None, :, :], lambda r2: jnp.exp(-r2 / (2 * widths**2)), cell_mm
-    )
+    return convolve(source, functools.partial(gaussians, kernel), cell_mm)
 
 
+@validated
 def multiple_scatter(
     kernel: Kernel,
-    signal: Float[Array, "*v rows columns"],
-    open_signal: Float[Array, "rows columns"],
-    panel_mm: tuple[float, ...],
-    cells: tuple[int, ...] = (16, 16),
+    signal: Float[ArrayLike, "*v rows columns"],
+    open_signal: Float[ArrayLike, "rows columns"],
+    panel_mm: Sequence[float],
+    cells: Sequence[int] = (16, 16),
 ) -> Float[Array, "*v r c"]:
-    """Multiple scatter per pixel, in `cells` that tile the panel, from the total signal at any resolution."""
+    """Equations 12 and 13: multiple scatter per pixel, (c · I) ∗ g, in cells that tile the panel.
+
+    Args:
+        kernel: From `fit_kernel`.
+        signal: The total signal, in counts, [..., row, column] at any resolution.
+        open_signal: The flat field at the same resolution, in counts.
+        panel_mm: The panel's height and width, in mm.
+        cells: The rows and columns of the cells.
+    """
+    kernel, signal, open_signal = single_precision(kernel), jnp.float32(signal), jnp.float32(open_signal)
     return (kernel.amplitudes[:, None, None] * _terms(kernel, signal, open_signal, panel_mm, cells)).sum(-3)
 
 
@@ -81,6 +110,10 @@ def _amplitudes(terms: Float[Array, "v 2 r c"], target: Float[Array, "v r c"]) -
 
 
 @eqx.filter_jit
+@validated
+@no_gradient(
+    "fit_kernel has no gradient; wrap it in jax.lax.stop_gradient, or train a Kernel through multiple_scatter"
+)
 def fit_kernel(
     signal: Float[Array, "v rows columns"],
     open_signal: Float[Array, "rows columns"],
@@ -91,7 +124,15 @@ def fit_kernel(
     """Least squares against simulated multiple scatter, relative to each view's mean.
 
     The amplitudes are solved for; optax descends the other four parameters from each start.
+
+    Args:
+        signal: The total signal of some views, in counts, at any resolution.
+        open_signal: The flat field at the same resolution, in counts.
+        multiple: Those views' multiple scatter, in counts, in cells that tile the panel.
+        panel_mm: The panel's height and width, in mm.
+        starts: For each start α, then the logarithms of β and of the widths as fractions of the panel's.
     """
+    signal, open_signal, multiple = (jnp.asarray(a, jnp.float32) for a in (signal, open_signal, multiple))
     stride = max(1, len(signal) // _FIT_VIEWS)
     # Neighbouring views are pooled: the fit is cheaper, and every photon still counts.
     signal, multiple = (
@@ -116,7 +157,7 @@ def fit_kernel(
             shape, state = carry
             visited, gradient = jax.value_and_grad(solved, has_aux=True)(shape)
             change, state = optimiser.update(jnp.nan_to_num(gradient), state)
-            return (jnp.clip(shape + change, floor, _HIGHEST), state), visited
+            return (jnp.clip(optax.apply_updates(shape, change), floor, _HIGHEST), state), visited
 
         return lax.scan(step, (shape, optimiser.init(shape)), _FLOORS)[1]
 

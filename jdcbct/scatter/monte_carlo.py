@@ -11,14 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
 from jdcbct.fusion import dot, materialise, take
 from jdcbct.geometry import Geometry, Grid
+from jdcbct.gradients import no_gradient
 from jdcbct.physics import lookup
 from jdcbct.physics.matter import DEFLECTION_ENERGIES, DEFLECTION_QUANTILES, Matter
 from jdcbct.physics.model import Model
-from jdcbct.scatter.body import Body, Vectors, bound, running_sum, tube_photons
+from jdcbct.precision import single_precision
+from jdcbct.scatter.body import Body, Emission, Vectors, emission_of, enclose, running_sum
+from jdcbct.validation import validated
 
 CELLS = (16, 16)
 _LANES = 2048
@@ -33,17 +36,27 @@ _COMPTON, _RAYLEIGH, _MULTIPLE = range(3)
 
 
 class Tally(eqx.Module):
-    """Mean signal per pixel in each cell of the panel, with standard errors."""
+    """Mean signal per pixel in each cell of the panel, [view, r, c], in the flat field's units.
 
-    compton: Float[Array, "*views r c"]
-    rayleigh: Float[Array, "*views r c"]
-    multiple: Float[Array, "*views r c"]
-    compton_error: Float[Array, "*views r c"]
-    rayleigh_error: Float[Array, "*views r c"]
-    multiple_error: Float[Array, "*views r c"]
+    Attributes:
+        compton: Photons scattered once, by Compton.
+        rayleigh: Photons scattered once, by Rayleigh.
+        multiple: Photons scattered more than once.
+        compton_error: The standard error of `compton`.
+        rayleigh_error: The standard error of `rayleigh`.
+        multiple_error: The standard error of `multiple`.
+    """
+
+    compton: Float[Any, "*views r c"]
+    rayleigh: Float[Any, "*views r c"]
+    multiple: Float[Any, "*views r c"]
+    compton_error: Float[Any, "*views r c"]
+    rayleigh_error: Float[Any, "*views r c"]
+    multiple_error: Float[Any, "*views r c"]
 
     @property
-    def total(self) -> Float[Array, "*views r c"]:
+    def total(self) -> Float[Any, "*views r c"]:
+        """All scatter."""
         return self.compton + self.rayleigh + self.multiple
 
 
@@ -57,14 +70,14 @@ class _Photons(NamedTuple):
     deflected: Array  # by Rayleigh, at the last collision
 
 
-def _launch(view: Geometry, model: Model, window: Array, random: Array) -> _Photons:
+def _launch(view: Geometry, model: Model, emission: Emission, window: Array, random: Array) -> _Photons:
     source, across, normal = view.frame()
     v, u = (window[a, 0] + random[a] * (window[a, 1] - window[a, 0]) for a in (0, 1))
-    sdd, lines = view.source_to_detector, model.photon_lines
+    sdd, lines = view.source_to_detector, model.source.photon_lines
     direction = jnp.stack([sdd * normal[0] + u * across[0], sdd * normal[1] + u * across[1], v])
     line = jnp.minimum((random[2] * len(lines.photons)).astype(jnp.int32), len(lines.photons) - 1)
     energy = take(lines.energy_kev, line)
-    weight = take(lines.photons, line) * tube_photons(model, view, v, u, lookup.energy_index(energy))
+    weight = take(lines.photons, line) * emission.toward(view, v, u, lookup.energy_index(energy))
     return _Photons(
         jnp.broadcast_to(source[:, None], direction.shape),
         direction * lax.rsqrt(sdd**2 + u**2 + v**2),
@@ -85,7 +98,7 @@ def _march(
     basis = take(matter.basis_per_mm, lookup.energy_index(energy_kev), 1) * step
     first = enter + jitter * step
     origin, stride, basis = materialise((start + first * direction, step * direction, basis))
-    red = body.at([origin[a] + jnp.arange(float(_STEPS))[:, None] * stride[a] for a in range(3)])
+    red = body.at([origin[a] + jnp.arange(_STEPS, dtype=jnp.float32)[:, None] * stride[a] for a in range(3)])
     depth = sum(
         b * lookup.piecewise(red, matter.red, values)
         for b, values in zip(basis, matter.channel_values, strict=True)
@@ -110,7 +123,7 @@ def _cell(fractions: Any, cells: tuple[int, ...]) -> Int[Array, " n"]:
     return row * cells[1] + column
 
 
-def _leak(
+def _score_rayleigh(
     photons: _Photons, depth: Array, view: Geometry, model: Model, cells: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """The cell and signal of Rayleigh-deflected photons that fly straight on to the panel."""
@@ -142,13 +155,13 @@ class _Site(NamedTuple):
 
 def _site(body: Body, matter: Matter, position: Vectors, energy_kev: Array) -> _Site:
     red = body.at(position)
-    knot = sum((red > k for k in matter.red[1:-1]), jnp.zeros(red.shape, jnp.int32))
+    knot = matter.segment_of(red)
     low, high = take(matter.red, knot), take(matter.red, knot + 1)
-    mu = (matter.channels(red) * take(matter.basis_per_mm, lookup.energy_index(energy_kev), 1)).sum(0)
+    mu = matter.attenuation_per_mm(red, lookup.energy_index(energy_kev))
     return materialise(_Site(knot, (red - low) / (high - low), jnp.maximum(mu, 1e-12)))
 
 
-def _aim(
+def _score_compton(
     photons: _Photons,
     site: _Site,
     body: Body,
@@ -181,7 +194,7 @@ def _aim(
 def _collide(photons: _Photons, site: _Site, matter: Matter, random: Array) -> _Photons:
     deflected = random[0] < _RAYLEIGH_CHANCE
     knots, energy = len(matter.red), photons.energy_kev
-    both = site._replace(knot=site.knot + deflected * knots)
+    both = site._replace(knot=site.knot + jnp.where(deflected, knots, 0))
     lower, upper = both.parts(matter.scatter_per_mm.reshape(2 * knots, -1), lookup.energy_index(energy))
     scatter = jnp.maximum(lower + upper, 0)
     weight = (
@@ -190,16 +203,16 @@ def _collide(photons: _Photons, site: _Site, matter: Matter, random: Array) -> _
         / site.mu_per_mm
         / jnp.where(deflected, _RAYLEIGH_CHANCE, 1 - _RAYLEIGH_CHANCE)
     )
-    row = (both.knot + (random[1] * scatter < upper)) * DEFLECTION_ENERGIES + lookup.energy_index(
-        energy, DEFLECTION_ENERGIES
-    )
+    row = (
+        both.knot + jnp.where(random[1] * scatter < upper, 1, 0)
+    ) * DEFLECTION_ENERGIES + lookup.energy_index(energy, DEFLECTION_ENERGIES)
     # Compton is drawn forward more often than it goes, as such photons are likelier to reach the panel.
     lean = jnp.where(deflected, 0, _FORWARD)
     level = random[2] * (1 - lean + lean * random[2]) * (DEFLECTION_QUANTILES - 1)
     scale = photons.scale * (1 - lean + 2 * lean * random[2])
     below = jnp.minimum(level.astype(jnp.int32), DEFLECTION_QUANTILES - 2)
     a, b = (take(matter.deflection.ravel(), row * DEFLECTION_QUANTILES + below + n) for n in (0, 1))
-    weight, half_sine = materialise((weight, a + (level - below) * (b - a)))
+    weight, half_sine = materialise((weight, a + (level - below.astype(level.dtype)) * (b - a)))
     energy = jnp.where(deflected, energy, energy * lookup.compton_ratio(energy, 1 - 2 * half_sine**2))
     # A deflected photon is light but about to score, so it plays for lower stakes.
     stake = jnp.where(deflected, _ROULETTE_WEIGHT / 3, _ROULETTE_WEIGHT)
@@ -216,14 +229,18 @@ def transport_view(
 ) -> Tally:
     """One view, from at least `photons` histories aimed at the body. `photons` may be traced."""
     window, count = body.lit_window(view, model), cells[0] * cells[1]
-    group, normal = jnp.arange(_LANES) % _GROUPS, view.frame()[2]
+    group, normal, emission = (
+        jnp.arange(_LANES, dtype=jnp.int32) % _GROUPS,
+        view.frame()[2],
+        emission_of(model),
+    )
 
     def step(state: tuple[Array, _Photons, Array, Array]) -> tuple[Array, _Photons, Array, Array]:
         number, old, launched, tally = state
         random = jax.random.uniform(jax.random.fold_in(key, number), (13, _LANES), jnp.float32)
         refill = (old.weight <= 0) & (launched.astype(jnp.float32).sum() < photons)
         flying = jax.tree.map(
-            lambda a, b: jnp.where(refill, a, b), _launch(view, model, window, random[:3]), old
+            lambda a, b: jnp.where(refill, a, b), _launch(view, model, emission, window, random[:3]), old
         )
         flying = materialise(flying)
 
@@ -231,7 +248,7 @@ def transport_view(
             body, model.matter, flying.position, flying.direction, flying.energy_kev, random[3]
         )
         reached = running_sum(depths, 1.0)
-        leak_cell, leak = _leak(flying, reached[-1], view, model, cells)
+        rayleigh_cell, rayleigh = _score_rayleigh(flying, reached[-1], view, model, cells)
         # Flights toward the panel are stretched and those away from it cut short; the weights undo it.
         stretch = _STRETCH * (normal[0] * flying.direction[0] + normal[1] * flying.direction[1])
         stopped = -jnp.expm1((stretch - 1) * reached[-1])
@@ -252,22 +269,27 @@ def transport_view(
         early /= 1 + jnp.minimum(site.mu_per_mm * spacing, 1) ** 2 / 24
         # A collision that rounding has put in vacuum is dropped.
         landed = landed._replace(weight=jnp.where(site.mu_per_mm > 1e-12, landed.weight * early, 0))
-        aim_cell, aim = _aim(landed, site, body, view, model, cells, random[5:8])
+        compton_cell, compton = _score_compton(landed, site, body, view, model, cells, random[5:8])
         kinds = jnp.stack(
             [
                 jnp.where(flying.collisions == 1, _RAYLEIGH, _MULTIPLE),
                 jnp.where(flying.collisions == 0, _COMPTON, _MULTIPLE),
             ]
         )
-        index = (group * 3 + kinds) * count + jnp.stack([leak_cell, aim_cell])
-        index, score = materialise((index.ravel(), jnp.concatenate([leak, aim])))
+        index = (group * 3 + kinds) * count + jnp.stack([rayleigh_cell, compton_cell])
+        index, score = materialise((index.ravel(), jnp.concatenate([rayleigh, compton])))
         tally = tally.at[index].add(score, mode="promise_in_bounds", wrap_negative_indices=False)
-        return number + 1, _collide(landed, site, model.matter, random[8:]), launched + refill, tally
+        return (
+            number + 1,
+            _collide(landed, site, model.matter, random[8:]),
+            launched + refill.astype(jnp.int32),
+            tally,
+        )
 
     def busy(state: tuple[Array, _Photons, Array, Array]) -> Array:
         return (state[1].weight > 0).any() | (state[2].astype(jnp.float32).sum() < photons)
 
-    empty = _launch(view, model, window, jnp.zeros((3, _LANES), jnp.float32))._replace(
+    empty = _launch(view, model, emission, window, jnp.zeros((3, _LANES), jnp.float32))._replace(
         weight=jnp.zeros(_LANES, jnp.float32)
     )
     start = (
@@ -284,8 +306,13 @@ def transport_view(
 
 
 @eqx.filter_jit
+@validated
+@no_gradient(
+    "monte_carlo has no gradient; wrap it in jax.lax.stop_gradient to hold its scatter fixed, or use "
+    "single_scatter and multiple_scatter"
+)
 def monte_carlo(
-    red: Float[ArrayLike, "z y x"],
+    red: Shaped[ArrayLike, "z y x"],
     grid: Grid,
     geometry: Geometry,
     model: Model,
@@ -293,8 +320,19 @@ def monte_carlo(
     photons: Any = 1e6,
     cells: tuple[int, int] = CELLS,
 ) -> Tally:
-    """Scatter by order in each view, from `photons` histories a view. It has no gradient."""
-    body = lax.stop_gradient(bound(red, grid))
+    """Scatter by order in each view, by photon transport. It has no gradient.
+
+    Args:
+        red: Relative electron density, [z, y, x].
+        grid: Its voxels.
+        geometry: Source and panel at each view.
+        model: From `build_model`. The signal is in the units of its flat field.
+        key: Seeds the photons.
+        photons: Histories in each view. As an array it is traced, so that a new number compiles nothing.
+        cells: The rows and columns of the cells that tile the panel.
+    """
+    body, photons = enclose(red, grid), jnp.asarray(photons, jnp.float32)
+    geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
     return lax.map(
         lambda each: transport_view(body, each[0], model, each[1], photons, cells), (geometry, keys)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdcbct.nodes import shrink
+from jdcbct.validation import validated
 
 FIT_STEPS = 400
 _FEATURES = 6
@@ -39,11 +40,12 @@ class Network(eqx.Module):
 
     def __call__(
         self,
-        signal: Float[Array, "views rows columns"],
-        open_signal: Float[Array, "rows columns"],
+        signal: Float[Any, "views rows columns"],
+        open_signal: Float[Any, "rows columns"],
         cells: tuple[int, ...] = (16, 16),
     ) -> Float[Array, "views r c"]:
         """Multiple scatter per pixel, from the total signal, in the `cells` that it was fitted in."""
+        signal, open_signal = jnp.float32(signal), jnp.float32(open_signal)
         return self.level * open_signal.max() * _relative(self.layers, _features(signal, open_signal, cells))
 
 
@@ -73,6 +75,7 @@ def _low_pass(count: int) -> Float[np.ndarray, "count count"]:
 
 
 @eqx.filter_jit
+@validated
 def fit_network(
     signal: Float[Array, "views rows columns"],
     open_signal: Float[Array, "rows columns"],
@@ -80,7 +83,16 @@ def fit_network(
     key: PRNGKeyArray,
     steps: int = FIT_STEPS,
 ) -> Network:
-    """Least squares against simulated multiple scatter, from random weights; nothing is pretrained."""
+    """Least squares against simulated multiple scatter, from random weights; nothing is pretrained.
+
+    Args:
+        signal: The total signal of some views, in counts, at any resolution.
+        open_signal: The flat field at the same resolution, in counts.
+        multiple: Those views' multiple scatter, in counts, in cells that tile the panel.
+        key: Seeds the weights and the order of the views.
+        steps: Of Adam.
+    """
+    signal, open_signal, multiple = (jnp.asarray(a, jnp.float32) for a in (signal, open_signal, multiple))
     start_key, order_key = jax.random.split(key)
     level = jnp.maximum(multiple.mean() / open_signal.max(), 1e-12)
     features = _features(signal, open_signal, multiple.shape[1:])

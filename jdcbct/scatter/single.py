@@ -11,21 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from jdcbct.fusion import dot, materialise, take
 from jdcbct.geometry import Geometry, Grid
+from jdcbct.gradients import no_gradient
 from jdcbct.nodes import NODES
 from jdcbct.physics import lookup
 from jdcbct.physics.model import Model
-from jdcbct.scatter.body import Body, bound, running_sum, tube_photons
+from jdcbct.precision import single_precision
+from jdcbct.scatter.body import Body, emission_of, enclose, running_sum
+from jdcbct.validation import validated
 
 RAYS_PER_BATCH = 64
 _NODES_PER_BATCH = 64
 _STEPS = 24
 _FRUSTUM = (64, 96, 96)  # depth, rows, columns
 _FORWARD_LOBE_RAD = 0.12  # rays crowd within about this of the primary's direction, where Rayleigh peaks
-_GOLDEN, _PLASTIC = (5**0.5 - 1) / 2, 0.7548776662
+_LATTICE_STEPS = (5**0.5 - 1) / 2, 0.7548776662  # irrational, so that the rays never line up
 
 
 def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> list[Float[Array, " cells"]]:
@@ -33,11 +36,12 @@ def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> list[Fl
     source, across, normal = view.frame()
     near, far = body.depths(view)
     v, u = (
-        window[a, 0] + (jnp.arange(n) + 0.5) / n * jnp.diff(window[a]) for a, n in enumerate(_FRUSTUM[1:])
+        window[a, 0] + (jnp.arange(n, dtype=jnp.float32) + 0.5) / n * jnp.diff(window[a])
+        for a, n in enumerate(_FRUSTUM[1:])
     )
     v, u = (a.ravel() for a in jnp.meshgrid(v, u, indexing="ij"))
-    sdd, step, lines = view.source_to_detector, (far - near) / _FRUSTUM[0], model.scatter_lines
-    depth = near + (jnp.arange(_FRUSTUM[0])[:, None] + 0.5) * step
+    sdd, step, lines = view.source_to_detector, (far - near) / _FRUSTUM[0], model.source.scatter_lines
+    depth = near + (jnp.arange(_FRUSTUM[0], dtype=jnp.float32)[:, None] + 0.5) * step
     pace = [normal[0] + u / sdd * across[0], normal[1] + u / sdd * across[1], v / sdd]
     depth, pace, secant = materialise((depth, pace, jnp.sqrt(1 + (u**2 + v**2) / sdd**2)))
     point = [source[a] + depth * pace[a] for a in range(3)]
@@ -48,8 +52,8 @@ def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> list[Fl
         running_sum(lookup.piecewise(red, model.matter.red, c) * (step * secant), 0.5)
         for c in model.matter.channel_values
     ]
-    photons = lines.photons[:, None] * tube_photons(
-        model, view, v, u, lookup.energy_index(lines.energy_kev)[:, None]
+    photons = lines.photons[:, None] * emission_of(model).toward(
+        view, v, u, lookup.energy_index(lines.energy_kev)[:, None]
     )
     photons, basis, spread = materialise(
         (photons * secant, model.matter.basis_at(lines.energy_kev).T, (sdd / depth) ** 2)
@@ -59,7 +63,7 @@ def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> list[Fl
     )
 
 
-def _crowded(fraction: Array, low: Array, high: Array, peak: Array) -> tuple[Array, Array]:
+def _sample_near(fraction: Array, low: Array, high: Array, peak: Array) -> tuple[Array, Array]:
     """Map [0, 1) to [low, high), densest at `peak`; also the map's derivative."""
     a, b, peak = materialise([*(jnp.arcsinh((end - peak) / _FORWARD_LOBE_RAD) for end in (low, high)), peak])
     grow = jnp.exp(a + fraction * (b - a))
@@ -68,7 +72,7 @@ def _crowded(fraction: Array, low: Array, high: Array, peak: Array) -> tuple[Arr
     )
 
 
-def _aim(
+def _rays_from_nodes(
     body: Body, view: Geometry, window: Array, v: Array, u: Array, random: Array
 ) -> tuple[Array, Array, Array]:
     """Rays from nodes toward the lit body: start, unit direction, and projected solid angle."""
@@ -85,7 +89,7 @@ def _aim(
     )
     low = jnp.maximum(jnp.arctan2(side, ahead) - half, corners.min((0, 1)))
     high = jnp.maximum(jnp.minimum(jnp.arctan2(side, ahead) + half, corners.max((0, 1))), low)
-    azimuth, azimuth_span = _crowded(random[0], low, high, jnp.arctan2(-u, sdd))
+    azimuth, azimuth_span = _sample_near(random[0], low, high, jnp.arctan2(-u, sdd))
     beam = window[0, :, None] * depths / sdd + source[2]
     heights = (
         jnp.stack([jnp.maximum(body.low[2], beam.min()), jnp.minimum(body.high[2], beam.max())])[:, None]
@@ -93,7 +97,7 @@ def _aim(
     )
     runs = jnp.stack([jnp.maximum(distance - body.radius, 1e-3), distance + body.radius])
     climbs = jnp.arctan2(heights[:, None], runs)
-    elevation, elevation_span = _crowded(
+    elevation, elevation_span = _sample_near(
         random[1], climbs.min((0, 1)), climbs.max((0, 1)), jnp.arctan2(-v, jnp.hypot(u, sdd))
     )
     sin, rise = materialise((jnp.sin(azimuth), jnp.sin(elevation)))
@@ -103,7 +107,7 @@ def _aim(
     return materialise((start, direction.reshape(3, -1), solid_angle.ravel()))
 
 
-def _gather(
+def _scatter_along_rays(
     body: Body,
     view: Geometry,
     model: Model,
@@ -115,8 +119,8 @@ def _gather(
 ) -> Float[Array, "2 nodes"]:
     """Compton and Rayleigh signal summed over one batch of rays; `random` is [3, rays, nodes]."""
     source, across, normal = view.frame()
-    matter, energy = model.matter, model.scatter_lines.energy_kev[:, None]
-    start, direction, solid_angle = _aim(body, view, window, v, u, random[:2])
+    matter, energy = model.matter, model.source.scatter_lines.energy_kev[:, None]
+    start, direction, solid_angle = _rays_from_nodes(body, view, window, v, u, random[:2])
     start, v, u = materialise([jnp.tile(a, random.shape[1]) for a in (start, v, u)])
     enter, length = body.chord(start, direction)
     step = length / _STEPS
@@ -137,8 +141,8 @@ def _gather(
     origin, stride, bases, low, density = materialise(
         (origin, stride, bases, low, np.array(_FRUSTUM, np.float32) / jnp.maximum(high - low, 1e-6))
     )
-    channel_bends, form_bends = (
-        lookup.bends(matter.red, values) for values in (matter.channel_values, matter.form_values)
+    channel_slope_changes, form_slope_changes = (
+        lookup.slope_changes(matter.red, values) for values in (matter.channel_values, matter.form_values)
     )
     middle = min(1, len(fluence) - 1)  # of the first three energies; a monochromatic model has one
 
@@ -154,9 +158,9 @@ def _gather(
             cell = cell * _FRUSTUM[a] + jnp.clip(position, 0, _FRUSTUM[a] - 1).astype(jnp.int32)
             lit = lit & (position >= 0) & (position < _FRUSTUM[a])
         red, (cell, lit) = body.at(point), materialise((cell, lit.astype(jnp.float32)))
-        here = [lookup.ramps(red, matter.red, b) for b in channel_bends]
+        here = [lookup.sum_of_ramps(red, matter.red, b) for b in channel_slope_changes]
         exits = [p + h / 2 for p, h in zip(paths, here, strict=True)]
-        forms = [[lookup.ramps(red, matter.red, b) for b in kind] for kind in form_bends]
+        forms = [[lookup.sum_of_ramps(red, matter.red, b) for b in kind] for kind in form_slope_changes]
         exits, forms, incident = materialise((exits, forms, [take(f, cell) * lit for f in fluence]))
         added = []
         for form, basis in zip(forms, bases, strict=True):
@@ -175,7 +179,7 @@ def _gather(
         ), None
 
     zero = jnp.zeros_like(step)
-    empty = ([zero] * len(channel_bends), [[zero] * (len(fluence) + 2)] * 2)
+    empty = ([zero] * len(channel_slope_changes), [[zero] * (len(fluence) + 2)] * 2)
     signals = []
     for kind, (*sums, second, moment) in enumerate(
         lax.scan(march, empty, jnp.arange(_STEPS, dtype=jnp.float32))[0][1]
@@ -201,17 +205,21 @@ def single_scatter_view(
     position = jnp.stack(
         jnp.meshgrid(lattice.pixel_offsets(0), lattice.pixel_offsets(1), indexing="ij")
     ).reshape(2, -1)
-    count, rays = position.shape[1], batches * RAYS_PER_BATCH
+    count, rays = position.shape[1], jnp.float32(batches * RAYS_PER_BATCH)
     position = jnp.pad(position, ((0, 0), (0, -count % _NODES_PER_BATCH)), "edge")
     # One low-discrepancy lattice, shifted at random for each node, so that errors average out.
-    table = jnp.concatenate([position, jax.random.uniform(key, (3, position.shape[1]))])
+    table = jnp.concatenate([position, jax.random.uniform(key, (3, position.shape[1]), jnp.float32)])
 
     @jax.checkpoint
     def batch_sum(batch: Array, part: Array) -> Array:
-        ray = (batch * RAYS_PER_BATCH + jnp.arange(RAYS_PER_BATCH)[:, None]).astype(jnp.float32)
-        shifted = jnp.stack([(ray + part[2]) / rays, ray * _GOLDEN + part[3], ray * _PLASTIC + part[4]])
+        ray = (batch * RAYS_PER_BATCH + jnp.arange(RAYS_PER_BATCH, dtype=jnp.int32)[:, None]).astype(
+            jnp.float32
+        )
+        shifted = jnp.stack(
+            [(ray + part[2]) / rays, ray * _LATTICE_STEPS[0] + part[3], ray * _LATTICE_STEPS[1] + part[4]]
+        )
         random = materialise(shifted - jnp.floor(shifted))
-        return _gather(body, view, model, window, fluence, part[0], part[1], random)
+        return _scatter_along_rays(body, view, model, window, fluence, part[0], part[1], random)
 
     def node_batch(part: Array) -> Array:
         return lax.fori_loop(
@@ -226,8 +234,14 @@ def single_scatter_view(
 
 
 @eqx.filter_jit
+@validated
+@no_gradient(
+    "single scatter has no gradient in the geometry; compute it at a fixed geometry, and pass it to "
+    "expected_counts as `multiple` with rays=0",
+    "geometry",
+)
 def single_scatter(
-    red: Float[ArrayLike, "z y x"],
+    red: Shaped[ArrayLike, "z y x"],
     grid: Grid,
     geometry: Geometry,
     model: Model,
@@ -238,8 +252,18 @@ def single_scatter(
     """Single Compton and Rayleigh signal per pixel, at the centres of `nodes` cells that tile the panel.
 
     `expand` takes them to every pixel. The gradient covers the voxels within the bounds of the matter.
+
+    Args:
+        red: Relative electron density, [z, y, x].
+        grid: Its voxels.
+        geometry: Source and panel at each view.
+        model: From `build_model`. The signal is in the units of its flat field.
+        key: Places the rays.
+        rays: From each node; rounded up to a multiple of 64.
+        nodes: The rows and columns of the cells.
     """
-    body, batches = bound(red, grid), int(np.ceil(rays / RAYS_PER_BATCH))
+    body, batches = enclose(red, grid), int(np.ceil(rays / RAYS_PER_BATCH))
+    geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
     one_view = jax.checkpoint(lambda each: single_scatter_view(body, each[0], model, each[1], batches, nodes))
     both = lax.map(one_view, (geometry, keys))

@@ -67,7 +67,7 @@ def smooth(field: Float[Array, "v r c"], variance: Float[Array, ""], modes: tupl
     )
 
 
-def held(
+def match_to_tally(
     guide: Float[Array, "v r c"], tally: Float[Array, "v r c"], error: Float[Array, "v r c"], modes: tuple
 ) -> Float[Array, "v r c"]:
     """`guide` times its smooth ratio to a noisy `tally` with standard errors `error`."""

@@ -4,8 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.interpolate import CubicSpline
 
 from jdcbct.geometry import Geometry
@@ -19,6 +20,9 @@ class ScatterViews(eqx.Module):
     views: Int[Any, " k"]
     weights: Float[Any, "views k"]
     modes: tuple
+
+    def to_all_views(self, scatter: Float[Array, "k r c"]) -> Float[Array, "views r c"]:
+        return jnp.maximum(jnp.tensordot(self.weights, scatter, 1, precision="highest"), 0)
 
 
 def along_orbit(geometry: Geometry, orbit: Orbit) -> Float[np.ndarray, " views"]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,30 +16,36 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from jdcbct.errors import InputError
+from jdcbct.forward.counts import record, total_signal
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.memory import require_memory
 from jdcbct.nodes import NODES, expand
-from jdcbct.physics.model import Model, build_model, ideal_flat
+from jdcbct.panel_effects import apply_effects, flat_after
+from jdcbct.physics.tabulate import build_model, ideal_flat, panel_effects
+from jdcbct.precision import single_precision
+from jdcbct.projection.coverage import Coverage, coverage, determined, pixel_at_axis
 from jdcbct.scan import Beam, Panel, Scan
 from jdcbct.scatter.views import scatter_views
 from jdcbct.simulate.scattering import analytic_view, denoised, tally_view
 from jdcbct.simulate.specimen import Phantom, average_onto
 from jdcbct.simulate.transmission import transmissions
 from jdcbct.simulate.truth import Truth
-from jdcbct.solver.domain import Coverage, coverage, determined, pixel_at_axis
+from jdcbct.validation import validated
 
 OPEN_COUNTS = 60_000.0
 _TRUTH_VIEWS = 36
 _AFFORDABLE_VOXELS = 10e6
 _MOST_PHOTONS, _MOST_HISTORIES = 1e15, 1e10
+_record = eqx.filter_jit(record)
 
 
+@validated
 def simulate_scan(
     phantom: Phantom,
     geometry: Geometry,
     beam: Beam,
     panel: Panel | None = None,
-    field_mm: Float[Any, " 4"] | None = None,
+    field_mm: Any = None,
     *,
     photons: float = 2e6,
     scatter: bool = True,
@@ -50,9 +57,20 @@ def simulate_scan(
 ) -> tuple[Scan, Truth]:
     """A scan of `phantom`, with 60,000 counts in the brightest open pixel, and its truth.
 
-    `photons` reach that pixel and set the noise; zero gives none. The Monte Carlo follows `histories`
-    photons in each of `scatter_view_count` views. `voxel_mm` is the size at which the phantom is
-    sampled: by default half a pixel at the axis, or two thirds of one for a large volume.
+    Args:
+        phantom: The object.
+        geometry: Source and panel at each view.
+        beam: The spectrum, the detector response, the bowtie and the background.
+        panel: The anti-scatter grid, glare and other panel effects; by default none.
+        field_mm: The collimated field, in mm as in `Scan`; by default the panel.
+        photons: How many reach that pixel, which sets the noise; 0 gives none.
+        scatter: Whether to simulate it.
+        histories: Photons that the Monte Carlo follows in each of its views.
+        scatter_view_count: The number of those views.
+        voxel_mm: The size at which the phantom is sampled, in mm: by default half a pixel at the axis, or
+            two thirds of one for a large volume.
+        key: Seeds the scatter and the noise; by default `jax.random.key(0)`.
+        progress: Show progress bars.
     """
     _check_effort(photons, histories, scatter_view_count, voxel_mm)
     panel, field_mm = panel or Panel(), None if field_mm is None else np.asarray(field_mm, float)
@@ -69,7 +87,13 @@ def simulate_scan(
     red = phantom.red_on(grid)
     _check_clearance(red, grid, geometry)
 
-    model = _model(phantom, geometry, beam, panel, field_mm)
+    # `build_model` would take the panel's effects out of a flat field, and the ideal one has none yet.
+    model = build_model(
+        beam, geometry, ideal_flat(beam, geometry, OPEN_COUNTS), phantom.curve, Panel(panel.grid), field_mm
+    )
+    model = dataclasses.replace(
+        model, effects=panel_effects(beam, dataclasses.replace(panel, effects=()), geometry)
+    )
     scatter_key, noise_key = jax.random.split(jax.random.key(0) if key is None else key)
     chosen = scatter_views(geometry, scatter_view_count)
     sampled = np.asarray(chosen.views if scatter else [], int)
@@ -83,7 +107,7 @@ def simulate_scan(
         singles = [second.submit(analytic_view, *job, k) for job, k in zip(jobs, keys[1], strict=True)]
         passed = transmissions(volume, grid, phantom.curve, geometry, beam, rays)
         for view, share in enumerate(tqdm(passed, "primary", len(data), unit="view", disable=not progress)):
-            data[view] = model.open_signal * share
+            data[view] = model.source.open_signal * share
         nodes = np.zeros((3, len(chosen.views), *NODES), np.float32)
         if scatter:
             done = [job.result() for job in tqdm(tallies, "scatter", unit="view", disable=not progress)]
@@ -96,7 +120,7 @@ def simulate_scan(
 
     views = np.unique(np.arange(_TRUTH_VIEWS) * len(data) // _TRUTH_VIEWS)
     compton, rayleigh, multiple = np.swapaxes(scatter_in(views), 0, 1)
-    open_signal = np.asarray(model.open_signal)
+    open_signal = np.asarray(model.source.open_signal)
     truth = Truth(
         *_true_volume(red, grid, pixel_mm, seen),
         *(views, open_signal, data[views], compton, rayleigh, multiple),
@@ -104,11 +128,13 @@ def simulate_scan(
     )
     random = np.random.default_rng(np.asarray(jax.random.key_data(noise_key)))
     for view, primary in enumerate(data):
-        signal = np.asarray(_recorded(primary + scatter_in(view).sum(0), model), float)
+        signal = np.asarray(_record(total_signal(primary, scatter_in(view).sum(0))[None], model)[0], float)
         per_count = photons / OPEN_COUNTS
         data[view] = random.poisson(signal * per_count) / per_count if photons else signal
-    flat = np.asarray(_recorded(open_signal, model))
-    return Scan(data, flat, geometry, beam, panel, None, field_mm), truth
+    flat = flat_after(model.effects, open_signal, len(data))
+    if own := single_precision(panel.effects):  # these may mix views, and act on the noise too
+        data, flat = np.array(apply_effects(own, jnp.asarray(data), flat)), flat_after(own, flat, len(data))
+    return Scan(data, np.asarray(flat), geometry, beam, panel, None, field_mm), truth
 
 
 @contextlib.contextmanager
@@ -146,18 +172,6 @@ def _check_clearance(red: Float[np.ndarray, "z y x"], grid: Grid, geometry: Geom
             f"the phantom reaches {reach:.0f} mm from the axis and would hit the source or the panel, "
             f"{room:.0f} mm away; use a smaller phantom or longer distances"
         )
-
-
-def _model(phantom: Phantom, geometry: Geometry, beam: Beam, panel: Panel, field_mm: Any) -> Model:
-    # `build_model` would take the glare out of a flat field, and the ideal one has none yet.
-    flat = ideal_flat(beam, geometry, OPEN_COUNTS)
-    model = build_model(beam, geometry, flat, phantom.curve, Panel(panel.grid), field_mm)
-    glare = np.array([panel.glare_fraction, panel.glare_sigma_mm], "f4") if panel.glare_fraction else None
-    return dataclasses.replace(model, veil=dataclasses.replace(model.veil, glare=glare))  # type: ignore[arg-type]
-
-
-def _recorded(signal: Any, model: Model) -> Any:
-    return model.veil.apply(signal, model.open_signal)
 
 
 def _true_volume(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.lookup import CUTOFF_KEV, piecewise
-from jdcbct.physics.materials import material
+from jdcbct.physics.tabulate import bowtie_transmission
 from jdcbct.projection.joseph import project_pencils
 from jdcbct.projection.slabs import to_pencils
 from jdcbct.scan import Beam
@@ -50,10 +50,8 @@ def transmissions(
     """Primary over open signal in each view, averaged in intensity over `rays` × `rays` in a pixel."""
     lit = (beam.photon_fraction > 0) & (beam.energy_kev >= CUTOFF_KEV)
     energy = beam.energy_kev[lit]
-    bowtie_mm = np.zeros(geometry.shape[1]) if beam.bowtie_mm is None else beam.bowtie_mm
-    weight = (beam.photon_fraction[lit] * beam.signal_per_photon(energy))[:, None] * np.exp(
-        -np.outer(material(beam.bowtie_material).attenuation_per_mm(energy), bowtie_mm)
-    )
+    passed = np.broadcast_to(bowtie_transmission(beam, energy), (len(energy), geometry.shape[1]))
+    weight = (beam.photon_fraction[lit] * beam.signal_per_photon(energy))[:, None] * passed
     mu_per_mm = np.stack([m.attenuation_per_mm(energy) for m in curve.materials], 1)
     knots, blend, mu, share = (
         jnp.asarray(np.asarray(a, np.float32))

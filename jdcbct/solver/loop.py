@@ -1,116 +1,157 @@
 """The joint iteration: estimate scatter, correct the primary, update the image, as one `lax.scan`."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jdcbct.projection.slabs import from_pencils
+from jdcbct.errors import InputError
+from jdcbct.geometry import Geometry
+from jdcbct.gradients import no_gradient
+from jdcbct.precision import single_precision
 from jdcbct.result import History
 from jdcbct.solver.correction import SHADOW
+from jdcbct.solver.exposure import open_nodes
 from jdcbct.solver.initial import initial_state
+from jdcbct.solver.method import Method
+from jdcbct.solver.parts import call_part
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import Method, State, Step
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
+from jdcbct.solver.sweep import root_mean
+from jdcbct.validation import validated
+
+_SOLID_RED = 0.2  # the image's change is measured where it is denser than this
 
 
 class Progress(NamedTuple):
     """The loop's carry."""
 
     state: State
-    iterations: Int[Array, ""]
-    stopped: Bool[Array, ""]
+    iterations: Int[Any, ""]
+    stopped: Bool[Any, ""]
 
 
 class Solution(eqx.Module):
-    """What `solve` returns. History entries past `iterations` are NaN."""
+    """What `solve` returns.
 
-    red: Float[Array, "z y x"]
-    scatter_nodes: Float[Array, "views r c"]
+    Attributes:
+        red: Relative electron density, [z, y, x] on the problem's grid.
+        scatter_nodes: The last scatter estimate in the scan's counts, [view, r, c]; `expand` takes it to pixels.
+        history: One entry for each row of the schedule; NaN past `iterations`.
+        iterations: How many were run.
+    """
+
+    red: Float[Any, "z y x"]
+    scatter_nodes: Float[Any, "views r c"]
     history: History
-    iterations: Int[Array, ""]
+    iterations: Int[Any, ""]
 
 
-def begin(problem: Problem, method: Method) -> Progress:
-    state = method.update.start(problem, initial_state(problem))
-    return Progress(state, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+def begin(
+    problem: Problem, method: Method, initial: Array | None = None
+) -> tuple[Progress, Float[Array, "z y x"]]:
+    """The start of the loop, and the uncorrected image."""
+    state = initial_state(problem, method.metal_over_bone)
+    uncorrected = method.update.own_prior.report(state.red, problem)[problem.region.window]
+    if initial is not None:
+        state = state.replace(red=state.red.at[problem.region.window].set(initial))
+    return Progress(method.update.start(problem, state), jnp.int32(0), jnp.zeros((), bool)), uncorrected
 
 
 def estimate_scatter(
-    progress: Progress, problem: Problem, method: Method, step: Step, key: PRNGKeyArray
+    problem: Problem, method: Method, progress: Progress, step: Schedule, key: PRNGKeyArray
 ) -> Progress:
     """The first half of an iteration."""
-    state, estimate = progress.state, method.scatter
+    state, estimate = progress.state, method.acting_scatter
     if estimate is None:
-        return progress._replace(state=state.replace(scatter_change=jnp.zeros((), jnp.float32)))
+        return progress._replace(state=state.replace(scatter_change=jnp.float32(0)))
 
     def renew() -> tuple[Array, Array]:
-        scatter = estimate(problem, state, step, jax.random.fold_in(key, progress.iterations))
-        shadow = state.signal < problem.open_nodes() * jnp.exp(-SHADOW)
-        change = jnp.abs(scatter - state.scatter) / jnp.maximum(state.signal, 1e-20)
-        return scatter, jnp.where(shadow, change, 0).sum() / jnp.maximum(shadow.sum(), 1)
+        arguments = problem, state, step, jax.random.fold_in(key, progress.iterations)
+        scatter = call_part("scatter estimate", state.scatter.shape, estimate, *arguments)
+        shadow = state.signal < open_nodes(problem.model) * math.exp(-SHADOW)
+        change = jnp.abs(scatter - state.scatter) / jnp.maximum(state.signal, 1e-15)
+        return scatter, jnp.where(shadow, change, 0).sum() / jnp.maximum(shadow.sum(dtype=jnp.float32), 1)
 
     wanted = (step.effort > 0) & (state.scatter_change >= step.settled_below)
-    scatter, change = lax.cond(wanted, renew, lambda: (state.scatter, jnp.zeros((), jnp.float32)))
+    scatter, change = lax.cond(wanted, renew, lambda: (state.scatter, jnp.float32(0)))
     return progress._replace(state=state.replace(scatter=scatter, scatter_change=change))
 
 
 def update_image(
-    progress: Progress, problem: Problem, method: Method, step: Step
+    problem: Problem, method: Method, progress: Progress, step: Schedule
 ) -> tuple[Progress, History]:
     """The second half."""
-    before = progress.state
-    state = method.update(problem, before, step).replace(
-        subsets_done=before.subsets_done + step.subsets(problem)
+    before, prior = progress.state, method.acting_prior
+    state = method.update(problem, before, step, prior)
+    state = state.replace(red=call_part("prior", before.red.shape, prior, state.red, problem.domain))
+    solid = state.red > _SOLID_RED
+    update = root_mean(jnp.where(solid, (state.red - before.red) ** 2, 0), solid)
+    stopped = step.may_stop & (update < method.tolerance)
+    return Progress(state, progress.iterations + 1, stopped), History(
+        state.residual, update, state.scatter_change
     )
-    solid = state.red > 0.2
-    update = jnp.sqrt(jnp.where(solid, (state.red - before.red) ** 2, 0).sum() / jnp.maximum(solid.sum(), 1))
-    stopped = (step.effort == 0) & (update < method.tolerance)
-    entry = History(state.residual, update, state.scatter_change)
-    return Progress(state, progress.iterations + 1, stopped), entry
 
 
 def iterate(
-    progress: Progress, problem: Problem, method: Method, steps: Step, key: PRNGKeyArray
+    problem: Problem, method: Method, progress: Progress, steps: Schedule, key: PRNGKeyArray
 ) -> tuple[Progress, History]:
     """Run some or all of the schedule. Running it in pieces gives the same result as running it whole."""
 
-    def advance(progress: Progress, step: Step) -> tuple[Progress, History]:
-        return update_image(estimate_scatter(progress, problem, method, step, key), problem, method, step)
+    def advance(progress: Progress, step: Schedule) -> tuple[Progress, History]:
+        return update_image(problem, method, estimate_scatter(problem, method, progress, step, key), step)
 
-    def rest(progress: Progress, _: Step) -> tuple[Progress, History]:
-        return progress, History(*[jnp.full((), jnp.nan, jnp.float32)] * 3)
+    def rest(progress: Progress, _: Schedule) -> tuple[Progress, History]:
+        return progress, History(*[jnp.float32(jnp.nan)] * 3)
 
-    return lax.scan(
-        lambda progress, step: lax.cond(progress.stopped, rest, advance, progress, step), progress, steps
-    )
+    # Reverse mode then keeps one state for each iteration, and recomputes what lies between.
+    @jax.checkpoint
+    def one_iteration(progress: Progress, step: Schedule) -> tuple[Progress, History]:
+        return lax.cond(progress.stopped, rest, advance, progress, step)
 
-
-def crop(red: Float[Array, "yx z"], problem: Problem) -> Float[Array, "z y x"]:
-    """The requested grid's part of an image on the domain."""
-    domain, grid = problem.domain, problem.grid
-    first = [
-        round((a - b) / size) for a, b, size in zip(grid.origin, domain.origin, grid.voxel_size, strict=True)
-    ]
-    return lax.slice(
-        from_pencils(red, domain), first, [f + n for f, n in zip(first, grid.shape, strict=True)]
-    )
+    return lax.scan(one_iteration, progress, steps)
 
 
-def scatter_in_counts(state: State, problem: Problem) -> Float[Array, "views r c"]:
-    gain = problem.exposure_given(state.scatter) * (1 - problem.model.veil.background)
-    return state.scatter * gain[:, None, None]
+def finish(problem: Problem, method: Method, progress: Progress) -> tuple[Array, Array]:
+    """The image on the requested grid, and the scatter in the scan's counts."""
+    red = method.acting_prior.report(progress.state.red, problem)[problem.region.window]
+    return red, problem.exposure.scatter_in_counts(progress.state.scatter, problem.model)
 
 
-def solve(problem: Problem, method: Method, key: PRNGKeyArray) -> Solution:
-    """The whole reconstruction as a pure function of arrays, for your own `jit`, `vmap` or `pmap`."""
-    problem = jax.tree.map(jnp.asarray, problem)
-    end, history = iterate(begin(problem, method), problem, method, method.steps, key)
-    return Solution(
-        crop(method.update.image(problem, end.state), problem),
-        scatter_in_counts(end.state, problem),
-        history,
-        end.iterations,
-    )
+def require_initial(initial: Any, shape: tuple[int, ...]) -> None:
+    if initial is not None and jnp.shape(initial) != shape:
+        raise InputError(
+            f"the initial image has shape {jnp.shape(initial)} but the grid {shape}; pass the grid that it is on"
+        )
+
+
+@validated
+def solve(
+    problem: Problem, method: Method, key: PRNGKeyArray, initial: Shaped[ArrayLike, "z y x"] | None = None
+) -> Solution:
+    """The whole reconstruction as a pure function of arrays, for your own `jit`, `grad`, `vmap` or `pmap`.
+
+    It does no host work, so it warns of nothing.
+
+    Args:
+        problem: From `prepare`.
+        method: The one that `prepare` was given, or one with other parts or another schedule.
+        key: Seeds the scatter estimate.
+        initial: RED to start from, [z, y, x] on the problem's grid. By default, and beyond that grid, FDK's.
+    """
+    require_initial(initial, problem.grid.shape)
+    problem, method = single_precision((jax.tree.map(jnp.asarray, problem), method))
+
+    @no_gradient("solve has no gradient in the geometry; fit the geometry through project", "geometry")
+    def run(geometry: Geometry) -> Solution:
+        fixed = eqx.tree_at(lambda p: p.geometry, problem, geometry)
+        start = begin(fixed, method, None if initial is None else jnp.asarray(initial, jnp.float32))[0]
+        end, history = iterate(fixed, method, start, method.steps, key)
+        return Solution(*finish(fixed, method, end), history, end.iterations)
+
+    return run(problem.geometry)

@@ -2,31 +2,38 @@
 
 from jdcbct.limits import MAX_VIEWS
 from jdcbct.physics.curve import polyquant_curve
-from jdcbct.solver.hybrid import OVERHANG_MM, HybridScatter
+from jdcbct.scatter.body import OVERHANG_MM
+from jdcbct.solver.hybrid import HybridScatter
+from jdcbct.solver.method import Method
 from jdcbct.solver.paper_sart import PaperSart
 from jdcbct.solver.sart import WeightedSart
-from jdcbct.solver.state import Method, schedule
+from jdcbct.solver.schedule import Schedule
 
 
 def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
     """Two cheap rounds bring the image close. Then scatter is computed in full, twice if it moved much."""
-    steps = schedule(
+    steps = Schedule(
         passes=[0.5, 1, 1, 1, 1, 1, 1],
         relaxation=[0.8, 0.8, 0.8, 0.7, 0.5, 0.35, 0.2],
         effort=[0.04, 0.04, 1, 1, 0, 0, 0],
         settled_below=[0, 0, 0, 0.015, 0, 0, 0],
         most_subsets=[*[30] * 6, MAX_VIEWS],
+        rough=[1, 1, 0, 0, 0, 0, 0],
+        extrude=[1, 1, 1, 1, 0, 0, 0],
+        may_stop=[0, 0, 0, 0, 1, 1, 1],
     )
     return Method("default", HybridScatter(overhang_mm=overhang_mm), WeightedSart(), steps, tolerance=5e-4)
 
 
 def paper_method() -> Method:
-    steps = schedule(
+    """With no prior and a curve that misses water, it misfits and keeps moving on sound data."""
+    steps = Schedule(
         passes=[1, 1, 2, 2],
         relaxation=[0.5, 0.5, 0.3, 0.1],
         effort=[0.2, 0.2, 0.5, 1],
         corrections=[4, 10, 20, 30],
+        rough=[1, 1, 1, 0],
+        may_stop=False,
     )
-    return Method(
-        "paper", HybridScatter(held=False), PaperSart(), steps, polyquant_curve(2), views_per_subset=1
-    )
+    scatter, curve = HybridScatter(held=False), polyquant_curve(2)
+    return Method("paper", scatter, PaperSart(), steps, curve, views_per_subset=1, fits_data=False)

@@ -1,5 +1,7 @@
 """The network in the kernel's place: `HybridScatter(fit=NetworkFit())`."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -8,14 +10,20 @@ from jdcbct.solver.hybrid import MultipleScatterFit
 
 
 class NetworkFit(MultipleScatterFit):
+    """A shallow convolutional network, fitted anew to each Monte Carlo.
+
+    Args:
+        steps: Of Adam.
+    """
+
     steps: int = eqx.field(static=True, default=FIT_STEPS)
 
     def __call__(
         self,
-        simulated: Float[Array, "k R C"],
-        multiple: Float[Array, "k r c"],
-        signal: Float[Array, "views R C"],
-        open_signal: Float[Array, "R C"],
+        simulated: Float[Any, "k R C"],
+        multiple: Float[Any, "k r c"],
+        signal: Float[Any, "views R C"],
+        open_signal: Float[Any, "R C"],
         panel_mm: tuple[float, ...],
         key: PRNGKeyArray,
     ) -> Float[Array, "views r c"]:

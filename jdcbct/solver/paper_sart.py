@@ -1,57 +1,83 @@
 """The paper's image update: SART on the linearised polychromatic equations, segment by segment."""
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from typing import Any
 
-from jdcbct.projection.joseph import backproject_pencils, project_pencils
-from jdcbct.projection.primary import line_integrals
-from jdcbct.solver import correction
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jdcbct.forward.primary import attenuate
+from jdcbct.fusion import dot
+from jdcbct.physics.matter import Matter
+from jdcbct.projection.projector import backproject, project
+from jdcbct.solver.parts import ImageUpdate, Prior
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import ImageUpdate, State, Step
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
+from jdcbct.solver.subsets import Subset
+from jdcbct.solver.sweep import Comparison, Constrain, sweep
+
+
+def linearise(
+    matter: Matter, channel_slopes: Float[Array, "channels *rays"]
+) -> Float[Array, "segments *rays"]:
+    """Equation 20: the change of a line integral for each mm of ray and unit of RED, by segment."""
+    return jnp.tensordot(matter.segment_slopes().T, channel_slopes, 1, precision="highest")
+
+
+def ray_steps(
+    miss: Float[Array, "*rays"],
+    slopes: Float[Array, "segments *rays"],
+    lengths_mm: Float[Array, "segments *rays"],
+    voxel_mm: float,
+) -> Float[Array, "*rays"]:
+    """Equation 22a: a ray's miss over the squared norm of its slope, ΔP / Σₖ aₖ² Afₖ."""
+    # A ray that only grazes the support counts as one voxel long.
+    return miss / ((slopes**2 * lengths_mm).sum(0) + slopes[0] ** 2 * voxel_mm)
+
+
+def mean_over_rays(
+    total: Float[Array, "z y x"], coverage: Float[Array, "z y x"], least: Any
+) -> Float[Array, "z y x"]:
+    """Equation 22b: each voxel's weights sum to one, unless the rays barely touch it."""
+    return total / jnp.maximum(coverage, least * coverage.max())
 
 
 class PaperSart(ImageUpdate):
-    """A voxel of segment i moves by Aᵀ[aᵢ · ΔP / Σₖ aₖ² Afₖ] / Aᵀ1, with aᵢ a ray's slope dP/dRED in it."""
+    """The paper's update: a voxel of segment i moves by Aᵀ[aᵢ · ΔP / Σₖ aₖ² Afₖ] / Aᵀ1, with aᵢ = dP/dRED.
 
-    def __call__(self, problem: Problem, state: State, step: Step) -> State:
-        model, domain, exposure = state.model(problem), problem.domain, problem.exposure_given(state.scatter)
-        matter = model.matter
-        slopes = jnp.diff(matter.channel_values) / jnp.diff(matter.red)
-        channels, segments = slopes.shape
+    Args:
+        starved_weight: The weight of a ray whose estimated scatter exceeds its signal.
+        least_coverage: Aᵀ1 counts as at least this share of its greatest value.
+    """
 
-        def visit(
-            count: Array, carry: tuple[Array, tuple[Array, Array]]
-        ) -> tuple[Array, tuple[Array, Array]]:
-            red, book = carry
-            subset = problem.read((state.subsets_done + count) % problem.subsets, exposure)
-            segment = sum((red >= knot for knot in matter.red[1:-1]), jnp.zeros(red.shape, jnp.int32))
-            members = [(problem.support() & (segment == k)).astype(red.dtype) for k in range(segments)]
-            paths = project_pencils(
-                jnp.stack([*matter.channels(red), *members]), domain, subset.geometry, problem.support_radius
-            )
-            predicted, per_channel = lax.map(lambda view: line_integrals(view, model), paths[:, :channels])
-            per_segment = jnp.einsum("ck,ncvu->nkvu", slopes, per_channel, precision="highest")
-            # A ray that only grazes the support counts as one voxel long.
-            norm = (per_segment**2 * paths[:, channels:]).sum(1) + per_segment[:, 0] ** 2 * domain.voxel_size[
-                2
-            ]
-            scatter = correction.scatter_in(subset, state)
-            measured = correction.corrected_lines(problem, subset, scatter, step.corrections)
-            weight = jnp.where(subset.valid, jnp.where(scatter < subset.signal, 1, 0.1), 0)
-            rays = jnp.concatenate(
-                [
-                    per_channel * (weight * (measured - predicted) / norm)[:, None],
-                    jnp.ones_like(weight[:, None]) * subset.real[:, None, None, None],
-                ],
-                1,
-            )
-            *back, coverage = problem.total(backproject_pencils(rays, domain, subset.geometry))
-            change = sum(
-                members[k] * sum(slopes[c, k] * back[c] for c in range(channels)) for k in range(segments)
-            )
-            red = jnp.maximum(red + step.relaxation * change / jnp.maximum(coverage, 0.1 * coverage.max()), 0)
-            return red, correction.note_misfit(book, subset, measured, predicted)
+    starved_weight: Any = 0.1
+    least_coverage: Any = 0.1
 
-        red, book = lax.fori_loop(0, step.subsets(problem), visit, (state.red, correction.open_book(state)))
-        return correction.close_book(problem, state.replace(red=red), book)
+    def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
+        model, domain = state.model(problem), problem.domain
+        matter, slopes = model.matter, model.matter.segment_slopes()
+
+        def compare(now: State, subset: Subset) -> Comparison:
+            segment, support = matter.segment_of(now.red), problem.region.support()
+            members = [(support & (segment == k)).astype(jnp.float32) for k in range(slopes.shape[1])]
+            volumes = jnp.stack([*matter.channels(now.red), *members])
+            paths, lengths = jnp.split(
+                project(volumes, domain, subset.geometry, problem.region.radius_mm), [len(slopes)]
+            )
+            (predicted, by_channel), measured = attenuate(paths, model), subset.lines(step.corrections)
+            steps = ray_steps(
+                measured - predicted, linearise(matter, by_channel), lengths, domain.voxel_size[2]
+            )
+            steps = jnp.where(
+                subset.valid, jnp.where(subset.scatter < subset.signal, steps, self.starved_weight * steps), 0
+            )
+            ones = jnp.broadcast_to(subset.real[:, None, None], steps.shape).astype(jnp.float32)
+            *back, coverage = backproject(jnp.stack([*(by_channel * steps), ones]), domain, subset.geometry)
+            return Comparison((dot(back, matter.slopes_at(now.red)), coverage), measured, predicted)
+
+        def move(now: State, sums: tuple[Array, Array], constrain: Constrain) -> State:
+            return now.replace(
+                red=constrain(now.red + step.relaxation * mean_over_rays(*sums, self.least_coverage))
+            )
+
+        return sweep(problem, state, step, prior, compare, move)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jdcbct.errors import InputError
 from jdcbct.nodes import NODES, shrink
-from jdcbct.physics.model import in_field
+from jdcbct.physics.tabulate import in_field
 from jdcbct.scan import Scan
 
 _CHUNK_PIXELS = 2**22
@@ -17,7 +17,7 @@ _DIMMEST_FLAT = 0.01  # of the brightest; dimmer pixels lie behind a collimator
 
 class Inspection(NamedTuple):
     usable: Bool[np.ndarray, "rows columns"]
-    ceiling: float
+    saturation: float
     """Counts from here up are saturated."""
     masked_pixels: int
     saturated_pixels: int
@@ -33,14 +33,26 @@ class Inspection(NamedTuple):
     """The line integral that noise in the open beam stays below."""
 
 
-def _valid(data: np.ndarray, usable: np.ndarray, ceiling: float) -> np.ndarray:
-    return (data > 0) & (data < ceiling) & usable
+def valid_pixels(data: np.ndarray, usable: np.ndarray, saturation: float) -> np.ndarray:
+    return (data > 0) & (data < saturation) & usable
 
 
-def _ceiling(scan: Scan, flat: np.ndarray) -> float:
+def _finite_flat(scan: Scan) -> np.ndarray:
+    return np.nan_to_num(scan.flat, posinf=0).astype(np.float32)
+
+
+def usable_pixels(scan: Scan) -> Bool[np.ndarray, "rows columns"]:
+    flat = _finite_flat(scan)
+    usable = in_field(scan.geometry, scan.field_mm) & (flat > _DIMMEST_FLAT * np.percentile(flat, 99))
+    if not usable.any():
+        raise InputError("no pixel inside the field has a positive flat field; check the flat and field_mm")
+    return usable
+
+
+def saturation_level(scan: Scan) -> float:
     """An unstated saturation level: many pixels share the top value although their flat field is brighter."""
     data = np.nan_to_num(scan.data[:: max(1, len(scan.data) // _NOISE_VIEWS)], posinf=0)
-    top = 0.9999 * float(data.max())
+    top, flat = 0.9999 * float(data.max()), _finite_flat(scan)
     clipped = (data >= top) & (flat > 1.002 * top) & (top > 0.3 * flat)
     return top if clipped.mean() > 0.005 else np.inf
 
@@ -54,20 +66,16 @@ def _transmission(
 
 
 def inspect(scan: Scan) -> Inspection:
-    field = in_field(scan.geometry, scan.field_mm)
-    flat = np.nan_to_num(scan.flat, posinf=0).astype(np.float32)
-    usable = field & (flat > _DIMMEST_FLAT * np.percentile(flat, 99))
-    if not usable.any():
-        raise InputError("no pixel inside the field has a positive flat field; check the flat and field_mm")
+    field, flat, usable = in_field(scan.geometry, scan.field_mm), _finite_flat(scan), usable_pixels(scan)
     lit = np.flatnonzero(usable.mean(0) > 0.5 * usable.mean(0).max())
-    ceiling = _ceiling(scan, flat)
+    saturation = saturation_level(scan)
     sides = [lit[:2], lit[-2:]]
     nodes, edges, masked, saturated, step = [], [], 0, 0, max(1, _CHUNK_PIXELS // flat.size)
     for first in range(0, len(scan.data), step):
         data = np.asarray(scan.data[first : first + step], np.float32)
-        valid = _valid(data, usable, ceiling)
+        valid = valid_pixels(data, usable, saturation)
         masked += int(np.count_nonzero(field & ~valid))
-        saturated += int(np.count_nonzero((data >= ceiling) & field))
+        saturated += int(np.count_nonzero((data >= saturation) & field))
         nodes.append(_transmission(data, flat, valid, NODES))
         edges.append(
             np.concatenate(
@@ -80,7 +88,7 @@ def inspect(scan: Scan) -> Inspection:
             "dark field"
         )
     transmission = np.concatenate(nodes)
-    gain, line_noise = _noise(scan, flat, usable, ceiling)
+    gain, line_noise = _noise(scan, flat, usable, saturation)
     node_noise = float(np.sqrt(gain / np.median(flat[usable]) / max(1, flat.size / np.prod(NODES))))
     exposure, open_weight = _exposure(scan, transmission, node_noise)
     lines, side_lines = (
@@ -93,7 +101,7 @@ def inspect(scan: Scan) -> Inspection:
         )
     return Inspection(
         usable,
-        ceiling,
+        saturation,
         masked,
         saturated,
         exposure,
@@ -106,12 +114,12 @@ def inspect(scan: Scan) -> Inspection:
     )
 
 
-def _noise(scan: Scan, flat: np.ndarray, usable: np.ndarray, ceiling: float) -> tuple[float, float]:
+def _noise(scan: Scan, flat: np.ndarray, usable: np.ndarray, saturation: float) -> tuple[float, float]:
     """Noise from the finest alternation over views, rows and columns, where an object leaves least."""
     order = np.argsort(scan.geometry.angles_deg)
     first = np.unique(np.linspace(0, max(len(order) - 2, 0), _NOISE_VIEWS).astype(int))
     data = np.asarray(scan.data[order[np.minimum(first[:, None] + [0, 1], len(order) - 1)]], np.float32)
-    data = np.where(_valid(data, usable, ceiling), data, np.nan)
+    data = np.where(valid_pixels(data, usable, saturation), data, np.nan)
     detail, signal, open_signal, terms = 2 * np.sqrt(data), data, flat[None, None], 1
     for axis in (1, 2, 3):
         if data.shape[axis] > 1:

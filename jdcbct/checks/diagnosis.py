@@ -1,28 +1,39 @@
 """Reasons to doubt a result, each with its likely cause."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from jdcbct.alignment import find_alignment
+from jdcbct.checks.extent import Extent
+from jdcbct.checks.inspection import Inspection
 from jdcbct.nodes import NODES, shrink
-from jdcbct.result import Doubt
+from jdcbct.projection.coverage import Coverage
+from jdcbct.result import Doubt, History
 from jdcbct.scan import Scan
 from jdcbct.solver.correction import SHADOW
-from jdcbct.solver.inspection import Inspection
-from jdcbct.solver.prepare import Findings
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import State
 
+SETTLED_RED = 0.01
 _AXIS_PIXELS = 1.0
 _STARVED_SHARE = 0.02
 _POOR_FIT = 0.03
 
 
+class Findings(NamedTuple):
+    """What was learnt about a scan while it was prepared."""
+
+    inspection: Inspection
+    coverage: Coverage
+    extent: Extent
+
+
 def doubts_about_data(scan: Scan, findings: Findings) -> Iterator[Doubt]:
     """What shows before any reconstruction."""
-    inspection, seen, support = findings
+    inspection, seen, extent = findings
     if bad := inspection.masked_pixels - inspection.saturated_pixels:
         yield Doubt(
             "masked",
@@ -35,21 +46,21 @@ def doubts_about_data(scan: Scan, findings: Findings) -> Iterator[Doubt]:
             f"{count} pixels ({100 * count / scan.data.size:.2g}%) are at the panel's saturation and were "
             "masked; if they cover the object's edge, lower the exposure",
         )
-    if support.truncated:
+    if extent.truncated:
         yield Doubt(
             "truncation",
             f"truncation: the object is wider than the {2 * seen.radius:.0f} mm field of view. The matter "
             "outside is modelled, but the scan does not determine it, so densities may be off by 5% or "
             "more; offset the panel or centre the object",
         )
-    needed = 180 + 2 * np.rad2deg(np.arcsin(min(support.radius, seen.radius) / seen.source_to_axis))
+    needed = 180 + 2 * np.rad2deg(np.arcsin(min(extent.radius, seen.radius) / seen.source_to_axis))
     if not seen.orbit.closed and (arc := np.rad2deg(seen.orbit.arc)) < needed - 3:
         yield Doubt(
             "arc",
             f"the views cover {arc:.0f} degrees and this object needs {needed:.0f}; expect streaks and "
             "shading",
         )
-    elif not seen.orbit.closed and support.radius > 1.15 * seen.radius and not support.truncated:
+    elif not seen.orbit.closed and extent.radius > 1.15 * seen.radius and not extent.truncated:
         yield Doubt(
             "arc",
             "an offset panel needs a full turn, and this scan is short; the outer part of the image is not "
@@ -80,9 +91,21 @@ def doubts_about_data(scan: Scan, findings: Findings) -> Iterator[Doubt]:
         )
 
 
-def doubts_about_fit(problem: Problem, state: State, findings: Findings) -> Iterator[Doubt]:
+def doubts_about_fit(
+    problem: Problem, state: State, findings: Findings, converged: bool, history: History
+) -> Iterator[Doubt]:
     """What shows when the final model is set against the data."""
-    inspection, flat = findings.inspection, np.asarray(problem.model.open_signal)
+    yield from _doubts_about_misfit(problem, state, findings)
+    if not converged:
+        yield Doubt(
+            "convergence",
+            f"the image still changed by {history.update[-1]:.3f} RED in the last iteration; the data may not "
+            "fit the stated geometry or beam, or the schedule may be too short",
+        )
+
+
+def _doubts_about_misfit(problem: Problem, state: State, findings: Findings) -> Iterator[Doubt]:
+    inspection, flat = findings.inspection, np.asarray(problem.model.source.open_signal)
     lit = shrink(np.float32(inspection.usable), NODES) > 0.9
     shadow = lit & (inspection.lines > SHADOW)
     if not shadow.any():
@@ -102,7 +125,7 @@ def doubts_about_fit(problem: Problem, state: State, findings: Findings) -> Iter
             "a wrong spectrum or background (see `jdcbct calibrate`), a misplaced axis, or motion",
         )
     # Matter outside the field of view is a guess, and so is its scatter.
-    excess = None if findings.support.truncated else _scatter_excess(problem, state, inspection, flat, lit)
+    excess = None if findings.extent.truncated else _scatter_excess(problem, state, inspection, flat, lit)
     if excess is not None:
         yield Doubt(
             "spectrum",
@@ -110,7 +133,7 @@ def doubts_about_fit(problem: Problem, state: State, findings: Findings) -> Iter
             "model's; "
             f"the spectrum is likely {'harder' if excess > 0 else 'softer'} than stated, and RED off by "
             "about as "
-            "much. Check the filtration, or run `jdcbct calibrate`",
+            "much. Check the filtration and any scatter estimate of your own, or run `jdcbct calibrate`",
         )
 
 
@@ -138,7 +161,7 @@ def _scatter_excess(
     difference = abs(measured - predicted)
     # More than a spectrum can do is drift of the tube, which harms far less.
     return (
-        measured / predicted - 1
+        float(measured / predicted - 1)
         if max(tolerance * predicted, 3 * flat_noise, 1e-4) < difference < 0.25 * predicted
         else None
     )

@@ -1,0 +1,82 @@
+"""The beam as it leaves for each pixel: the tube's spectrum, behind filters of smoothly varying thickness."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jdcbct.nodes import expand
+from jdcbct.physics.lookup import at_energies
+
+SOURCE_CELLS = (64, 64)
+
+
+class Lines(eqx.Module):
+    """A few spectral lines that stand for the tube's whole spectrum.
+
+    Args:
+        energy_kev: Their energies, in keV.
+        photons: The share of the tube's photons that each stands for.
+    """
+
+    energy_kev: Float[Any, " n"]
+    photons: Float[Any, "n ..."]
+
+
+class Filter(eqx.Module):
+    """Matter between the tube and the object. `Model.with_filter` makes one.
+
+    Args:
+        thickness_mm: Along the ray to the panel, in mm: one number, one for each column, or a map
+            [row, column] of any resolution that tiles the panel.
+        attenuation_per_mm: Its material's, at the energies that the model's tables share.
+    """
+
+    thickness_mm: Any
+    attenuation_per_mm: Float[Any, " energies"]
+
+    def optical_depth(self, energy_kev: Float[Any, " e"], shape: tuple[int, ...]) -> Float[Array, "e _ _"]:
+        """μ · thickness toward each pixel; an axis along which the filter is uniform has length 1.
+
+        Args:
+            energy_kev: Photon energies, in keV.
+            shape: The panel's rows and columns.
+        """
+        thickness = jnp.atleast_2d(jnp.asarray(self.thickness_mm, jnp.float32))
+        wanted = tuple(1 if n == 1 else pixels for n, pixels in zip(thickness.shape, shape, strict=True))
+        thickness = thickness if thickness.shape == wanted else expand(thickness, wanted)
+        return at_energies(self.attenuation_per_mm, energy_kev)[:, None, None] * thickness
+
+
+class Source(eqx.Module):
+    """The first part of the forward model. Filters change the spectrum, but not the measured open signal.
+
+    Args:
+        open_signal: The flat field before the panel's effects, in counts; zero outside the collimated field.
+        open_cells: The same in coarse cells and continued past the field's edge, for the scatter models.
+        field_mm: The field's low and high edge, of rows then columns, in mm from the panel's centre.
+        filters: What shapes the spectrum. The first is the bowtie, of no thickness if there is none.
+        primary_lines: The spectrum before the filters, for the primary.
+        scatter_lines: The same in fewer lines, for single scatter.
+        photon_lines: The same as equally likely starts, for the Monte Carlo.
+    """
+
+    open_signal: Float[Any, "rows columns"]
+    open_cells: Float[Any, "cells_v cells_u"]
+    field_mm: Float[Any, "2 2"]
+    filters: tuple[Filter, ...]
+    primary_lines: Lines
+    scatter_lines: Lines
+    photon_lines: Lines
+
+    def transmission(self) -> Float[Array, "e _ _"]:
+        """The share of each primary line that passes all the filters toward each pixel."""
+        energy_kev, shape = self.primary_lines.energy_kev, self.open_signal.shape
+        clear = jnp.zeros((len(energy_kev), 1, 1), jnp.float32)
+        return jnp.exp(-sum((each.optical_depth(energy_kev, shape) for each in self.filters), clear))
+
+    def spectrum(self) -> Float[Array, "e _ _"]:
+        """The share of the tube's photons that leaves toward each pixel in each primary line."""
+        photons = jnp.asarray(self.primary_lines.photons)
+        return photons.reshape(*photons.shape, *[1] * (3 - photons.ndim)) * self.transmission()

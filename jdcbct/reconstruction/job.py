@@ -1,0 +1,149 @@
+"""`reconstruct`: it prepares, feeds the compiled loop one iteration at a time, and reports."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, Shaped
+from tqdm import tqdm
+
+from jdcbct.checks.diagnosis import SETTLED_RED, doubts_about_data, doubts_about_fit
+from jdcbct.errors import DataWarning, InputError
+from jdcbct.geometry import Grid
+from jdcbct.io.atomic import PathLike, check_output
+from jdcbct.io.checkpoint_file import fingerprint, read_checkpoint, write_checkpoint
+from jdcbct.memory import require_volume_memory
+from jdcbct.physics.curve import Curve
+from jdcbct.projection.coverage import default_grid, determined
+from jdcbct.reconstruction import devices as sharded
+from jdcbct.reconstruction.catalogue import make_method
+from jdcbct.reconstruction.preparation import complete, examine
+from jdcbct.reconstruction.settings import curve_settings, settings_of
+from jdcbct.result import Doubt, History, Result, Status
+from jdcbct.scan import Scan
+from jdcbct.solver.loop import Progress, require_initial
+from jdcbct.solver.method import Method
+from jdcbct.solver.problem import Problem
+from jdcbct.validation import validated
+
+
+class _Outcome(NamedTuple):
+    end: Progress
+    history: History
+    uncorrected: np.ndarray
+    red: np.ndarray
+    scatter: np.ndarray
+
+
+@validated
+def reconstruct(
+    scan: Scan,
+    grid: Grid | None = None,
+    *,
+    method: str | Method = "default",
+    curve: Curve | None = None,
+    key: PRNGKeyArray | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    initial: Shaped[ArrayLike, "z y x"] | None = None,
+) -> Result:
+    """Relative electron density from one scan.
+
+    Doubts are kept in the result's status and also raised as `DataWarning`s.
+
+    Args:
+        scan: From `read_scan`, or made of your own arrays.
+        grid: The result's voxels; by default the field of view.
+        method: One of `METHODS`, or from `make_method`.
+        curve: In place of the method's attenuation curve.
+        key: Seeds the scatter estimate; by default `jax.random.key(0)`.
+        devices: The JAX devices to use; by default all.
+        checkpoint: A file for the state after each iteration. A run that finds its own there resumes.
+        progress: Show a progress bar.
+        initial: RED to start from, [z, y, x] on `grid`. By default, and beyond that grid, FDK's.
+    """
+    mesh, grid = sharded.make_mesh(devices), grid or default_grid(scan.geometry)
+    require_volume_memory(grid, mesh.local_devices)
+    if checkpoint is not None:
+        check_output(checkpoint)
+    require_initial(initial, grid.shape)
+    if initial is not None and not np.isfinite(initial := np.asarray(initial, np.float32)).all():
+        raise InputError("the initial image holds NaN or infinite values; replace them, with 0 for air")
+    used, doubts = complete(scan)
+    method = make_method(method, used) if isinstance(method, str) else method
+    method = method if curve is None else dataclasses.replace(method, curve=curve)
+    problem, findings = examine(used, method, grid)
+    require_volume_memory(problem.domain, mesh.local_devices)
+    doubts += doubts_about_data(used, findings)
+    _warn(doubts)
+
+    seed = np.asarray(jax.random.key_data(jax.random.key(0) if key is None else key))
+    settings = settings_of(scan, used, method, problem, seed, initial)
+    job = "" if checkpoint is None else fingerprint(problem, settings)
+    end, history, uncorrected, red, scatter = _run(
+        problem, method, seed, initial, mesh, checkpoint, job, progress
+    )
+    if not np.isfinite(red).all():
+        raise InputError(
+            "the iteration diverged; check the geometry, the flat field and the spectrum with `jdcbct info`, "
+            "and that any part of your own returns finite values"
+        )
+    converged = bool(history.update[-1] < SETTLED_RED) or len(method.steps.passes) == 1
+    later = (
+        list(doubts_about_fit(problem, end.state, findings, converged, history)) if method.fits_data else []
+    )
+    _warn(later)
+    return Result(
+        red,
+        grid,
+        history,
+        Status(converged, int(end.iterations), findings.inspection.masked_pixels, tuple(doubts + later)),
+        settings | curve_settings(method, bool(end.state.has_metal)) | {"devices": mesh.size},
+        determined(grid, findings.coverage),
+        uncorrected,
+        scatter if method.scatter is not None or scatter.any() else None,
+        scan.stored_shape or scan.geometry.shape,
+    )
+
+
+def _warn(doubts: list[Doubt]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt.message, DataWarning, stacklevel=4)
+
+
+def _run(
+    problem: Problem,
+    method: Method,
+    key: np.ndarray,
+    initial: Any,
+    mesh: Any,
+    checkpoint: PathLike | None,
+    job: str,
+    show: bool,
+) -> _Outcome:
+    """Between iterations the host can show progress, save and be interrupted."""
+    stored = None if checkpoint is None else read_checkpoint(checkpoint, job)
+    with tqdm(
+        total=len(method.steps.passes), desc="reconstructing", unit="iteration", disable=not show
+    ) as bar:
+        loop = sharded.CompiledLoop(mesh, problem, method, key, initial)
+        state, uncorrected = loop.begin()
+        uncorrected, rows = sharded.fetch(uncorrected), np.zeros((0, 3), np.float32)
+        if stored is not None:
+            state = sharded.replicate(jax.tree.unflatten(jax.tree.structure(state), stored[1:]), mesh)
+            rows = stored[0]
+            bar.update(len(rows))
+        for step in loop.steps[len(rows) :]:
+            if sharded.fetch(state.stopped):
+                break
+            state, entry = loop.update_image(loop.estimate_scatter(state, step), step)
+            rows = np.vstack([rows, jax.tree.leaves(sharded.fetch(entry))])
+            if checkpoint is not None and jax.process_index() == 0:
+                write_checkpoint(checkpoint, job, [rows, *jax.tree.leaves(sharded.fetch(state))])
+            bar.set_postfix_str(f"residual {rows[-1, 0]:.4f}, change {rows[-1, 1]:.4f}", refresh=False)
+            bar.update()
+    return _Outcome(sharded.fetch(state), History(*rows.T), uncorrected, *sharded.fetch(loop.finish(state)))

@@ -1,0 +1,122 @@
+"""All the host's work on a scan, done once: from a `Scan` to a `Problem`."""
+
+import dataclasses
+import math
+import warnings
+
+import numpy as np
+
+from jdcbct.checks.diagnosis import Findings
+from jdcbct.checks.extent import find_extent, working_domain
+from jdcbct.checks.inspection import Inspection, inspect
+from jdcbct.checks.own_effects import without_own_effects
+from jdcbct.errors import DataWarning, InputError
+from jdcbct.geometry import Grid
+from jdcbct.physics.bowtie import hides_a_bowtie, infer_bowtie
+from jdcbct.physics.curve import Curve
+from jdcbct.physics.tabulate import build_model, in_field, tabulate_curves
+from jdcbct.precision import as_float32
+from jdcbct.projection.coverage import coverage, default_grid
+from jdcbct.projection.fdk import FdkWeights, is_offset
+from jdcbct.result import Doubt
+from jdcbct.scan import Scan
+from jdcbct.scatter.views import along_orbit, scatter_views
+from jdcbct.solver.exposure import Exposure
+from jdcbct.solver.method import Method
+from jdcbct.solver.problem import Noise, Problem
+from jdcbct.solver.projections import Projections
+from jdcbct.solver.region import Region
+from jdcbct.validation import validated
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def ordered_subsets(position_deg: np.ndarray, size: int) -> np.ndarray:
+    """View numbers [subsets, size], padded with -1. Each spans the orbit, and falls between the last ones."""
+    count = math.ceil(len(position_deg) / size)
+    size = math.ceil(len(position_deg) / count)
+    views = np.pad(
+        np.argsort(position_deg, kind="stable"), (0, count * size - len(position_deg)), constant_values=-1
+    )
+    return (
+        views.reshape(size, count).T[np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))].astype(np.int32)
+    )
+
+
+def _check_curve(curve: Curve, relative_attenuation: np.ndarray) -> None:
+    falls = np.flatnonzero(np.diff(relative_attenuation) <= 0)
+    if falls.size:
+        low, high = curve.red[falls[0] : falls[0] + 2]
+        raise InputError(
+            f"in this beam the curve's material at RED {high:.3f} attenuates no more than that at {low:.3f}, "
+            "so one "
+            "scan cannot tell them apart; give only the materials that the object holds"
+        )
+
+
+def _projections(scan: Scan, subsets: np.ndarray, inspection: Inspection) -> Projections:
+    field, nearest_lit = in_field(scan.geometry, scan.field_mm), None
+    if not field.all():
+        lit = [np.flatnonzero(field.any(1 - axis)) for axis in (0, 1)]
+        nearest_lit = tuple(
+            np.clip(np.arange(n, dtype=np.int32), int(a[0]), int(a[-1]))
+            for n, a in zip(field.shape, lit, strict=True)
+        )
+    counts, saturation = as_float32(scan.data), as_float32(inspection.saturation)
+    return Projections(
+        counts, np.maximum(subsets, 0), subsets, inspection.usable, saturation, nearest_lit, subsets.shape[1]
+    )
+
+
+def complete(scan: Scan) -> tuple[Scan, list[Doubt]]:
+    """The scan as the solver takes it: without a user's panel effects, and with any bowtie that it shows."""
+    scan, doubts = without_own_effects(scan)
+    if not hides_a_bowtie(scan):
+        return scan, doubts
+    message = (
+        "the flat field shows a bowtie that the scan does not state, so one of aluminium was inferred; "
+        "state beam/bowtie_mm, or its material with --bowtie"
+    )
+    return infer_bowtie(scan), [*doubts, Doubt("bowtie", message)]
+
+
+def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Problem, Findings]:
+    geometry, curve = scan.geometry, method.curve
+    grid = grid or default_grid(geometry)
+    seen, inspection = coverage(geometry, scan.field_mm), inspect(scan)
+    extent = find_extent(geometry, seen, inspection)
+    model = build_model(
+        scan.beam, geometry, np.where(inspection.usable, scan.flat, np.nan), curve, scan.panel, scan.field_mm
+    )
+    matter, metal = tabulate_curves(scan.beam, geometry, curve, curve.with_metal())
+    _check_curve(curve, np.asarray(matter.channel_values[0]))
+    subsets = ordered_subsets(along_orbit(geometry, seen.orbit), method.views_per_subset)
+    problem = Problem(
+        _projections(scan, subsets, inspection),
+        geometry,
+        dataclasses.replace(model, matter=matter),
+        metal,
+        Exposure(inspection.exposure, inspection.open_weight),
+        Noise(as_float32(inspection.noise_gain), as_float32(inspection.line_noise)),
+        Region(working_domain(grid, seen, extent), grid, as_float32(extent.radius), as_float32(extent.z)),
+        FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
+        scatter_views(geometry, method.scatter_views),
+    )
+    return problem, Findings(inspection, seen, extent)
+
+
+@validated
+def prepare(scan: Scan, method: Method, grid: Grid | None = None) -> Problem:
+    """Do all the host's work, for `solve`. Problems of one shape can be stacked with `jax.tree.map`.
+
+    It warns of what it changed in the scan, but runs none of the other checks that `reconstruct` does.
+
+    Args:
+        scan: From `read_scan`, or made of your own arrays.
+        method: Its curve, subsets and scatter views shape the problem.
+        grid: The result's voxels; by default the field of view.
+    """
+    scan, doubts = complete(scan)
+    for doubt in doubts:
+        warnings.warn(doubt.message, DataWarning, stacklevel=3)
+    return examine(scan, method, grid)[0]

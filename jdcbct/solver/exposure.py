@@ -1,0 +1,46 @@
+"""The tube's output in each view, which links the scan's counts to the flat field's units."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jdcbct.forward.counts import background_share
+from jdcbct.nodes import NODES, shrink
+from jdcbct.physics.model import Model
+
+
+def open_nodes(model: Model) -> Float[Array, "r c"]:
+    return shrink(jnp.asarray(model.source.open_signal), NODES)
+
+
+class Exposure(eqx.Module):
+    """Where it is measured beside the object, the scatter there makes it seem too high."""
+
+    apparent: Float[Any, " views"]
+    open_weight: Float[Any, "views r c"]
+    """The nodes at which each was measured; zero where it was not."""
+
+    def _lift(self, scatter: Float[Array, "views r c"], model: Model) -> Float[Array, " views"]:
+        return (self.open_weight * scatter / jnp.maximum(open_nodes(model), 1e-15)).sum((1, 2))
+
+    def given(self, scatter: Float[Array, "views r c"], model: Model) -> Float[Array, " views"]:
+        """The true exposure, for scatter in the flat field's units."""
+        return self.apparent / (1 + (1 - background_share(model)) * self._lift(scatter, model))
+
+    def scatter_in_counts(
+        self, scatter: Float[Array, "views r c"], model: Model
+    ) -> Float[Array, "views r c"]:
+        return scatter * (self.given(scatter, model) * (1 - background_share(model)))[:, None, None]
+
+    def scatter_from_counts(
+        self, counts: Float[Array, "views r c"], model: Model
+    ) -> Float[Array, "views r c"]:
+        """The inverse of `scatter_in_counts`."""
+        exposure = jnp.maximum(self.apparent - self._lift(counts, model), 0.1 * self.apparent)
+        return counts / (exposure * (1 - background_share(model)))[:, None, None]
+
+    def signal_in_counts(self, signal: Float[Array, "views r c"], model: Model) -> Float[Array, "views r c"]:
+        """The same for a signal that was scaled by the apparent exposure."""
+        return signal * (self.apparent * (1 - background_share(model)))[:, None, None]

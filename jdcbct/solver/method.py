@@ -1,0 +1,90 @@
+"""A method is the parts that the one loop runs, and their schedule."""
+
+import inspect
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jdcbct.errors import InputError
+from jdcbct.physics.curve import Curve, tissue_curve
+from jdcbct.solver.parts import ImageUpdate, Prior, PriorFunction, ScatterEstimate, ScatterFunction
+from jdcbct.solver.schedule import Schedule
+from jdcbct.validation import require
+
+
+def _is_function(leaf: Any) -> bool:
+    return callable(leaf) and not isinstance(leaf, type)
+
+
+def _with_static_functions(part: Any) -> Any:
+    """Functions move from the tree's leaves into its structure, so that a plain `jax.jit` takes the method."""
+    if not any(map(_is_function, jax.tree.leaves(part))):
+        return part
+    return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if _is_function(leaf) else leaf, part)
+
+
+def _require_callable(part: Any, interface: type, name: str, arguments: str) -> None:
+    if part is None or isinstance(part, interface):
+        return
+    try:
+        inspect.signature(part).bind(*arguments.split(", "))
+    except ValueError:
+        pass  # a built-in function, which tells no signature
+    except TypeError:
+        pass_an_instance = "; pass an instance, not the class" if isinstance(part, type) else ""
+        raise InputError(
+            f"`{name}` must be a {interface.__name__}, or a function or module of ({arguments}){pass_an_instance}"
+        ) from None
+
+
+class Method(eqx.Module):
+    """A reconstruction method. Get one from `make_method`, and change it with `dataclasses.replace`.
+
+    Args:
+        name: A label for the result's settings. Nothing depends on it.
+        scatter: A `ScatterEstimate`, a function as in `make_method`, or None for no scatter correction.
+        update: The image update.
+        steps: The schedule.
+        curve: The matter that each RED stands for.
+        views_per_subset: How many views each step of the update sees.
+        scatter_views: At how many views scatter is simulated.
+        tolerance: Where the schedule allows, stop once an iteration changes RED by less than this, RMS.
+        prior: A `Prior`, or a function as in `make_method`, in place of the update's own. `Prior()` is none.
+        fits_data: Whether the method settles and fits sound data. If so, its failing to is warned of.
+        metal_over_bone: Voxels that attenuate this many times more than the curve's last knot are metal.
+    """
+
+    name: str = eqx.field(static=True)
+    scatter: Any = eqx.field(converter=_with_static_functions)
+    update: ImageUpdate = eqx.field(converter=_with_static_functions)
+    steps: Schedule
+    curve: Curve = eqx.field(static=True, default_factory=tissue_curve)
+    views_per_subset: int = eqx.field(static=True, default=12)
+    scatter_views: int = eqx.field(static=True, default=32)
+    tolerance: float = eqx.field(static=True, default=0.0)
+    prior: Any = eqx.field(converter=_with_static_functions, default=None)
+    fits_data: bool = eqx.field(static=True, default=True)
+    metal_over_bone: float = eqx.field(static=True, default=1.3)
+
+    def __check_init__(self) -> None:
+        for name, kind in (("update", ImageUpdate), ("steps", Schedule), ("curve", Curve)):
+            require(getattr(self, name), kind, name)
+        _require_callable(self.prior, Prior, "prior", "red, grid")
+        _require_callable(self.scatter, ScatterEstimate, "scatter", "red, grid, signal, key")
+        if min(self.views_per_subset, self.scatter_views) < 1:
+            raise InputError("views_per_subset and scatter_views must be at least 1")
+
+    @property
+    def acting_prior(self) -> Prior:
+        """The prior that the loop runs: `prior`, or else the update's own."""
+        if self.prior is None:
+            return self.update.own_prior
+        return self.prior if isinstance(self.prior, Prior) else PriorFunction(self.prior)
+
+    @property
+    def acting_scatter(self) -> ScatterEstimate | None:
+        """`scatter`, with the interface that the loop calls."""
+        if self.scatter is None or isinstance(self.scatter, ScatterEstimate):
+            return self.scatter
+        return ScatterFunction(self.scatter)
