@@ -69,6 +69,16 @@ class RegionStatistics(NamedTuple):
 
 
 def region_statistics(volume: Values, region: Mask = None) -> RegionStatistics:
+    """Statistics of the voxels in a region.
+
+    Args:
+        volume: Values in any unit, such as RED or HU.
+        region: The voxels to count, in the shape of `volume`; by default all.
+
+    Returns:
+        The named tuple `(mean, std, minimum, maximum, voxels)`: four figures in the unit of `volume`, and
+        the number of voxels.
+    """
     (values,) = _within(region, volume)
     return RegionStatistics(*(float(f(values)) for f in (np.mean, np.std, np.min, np.max)), values.size)  # type: ignore[call-arg, arg-type]
 
@@ -76,13 +86,32 @@ def region_statistics(volume: Values, region: Mask = None) -> RegionStatistics:
 def cylinder_region(
     grid: Grid, center_mm: tuple[float, float, float], radius_mm: float, height_mm: float
 ) -> Bool[np.ndarray, "z y x"]:
-    """The voxels of an upright cylinder whose centre is given as z, y, x."""
+    """The voxels whose centres lie in a cylinder parallel to the rotation axis.
+
+    Args:
+        grid: The grid of the volume.
+        center_mm: The cylinder's centre in mm, as z, y, x.
+        radius_mm: Its radius in mm.
+        height_mm: Its whole length along z, in mm.
+
+    Returns:
+        A mask in the grid's shape.
+    """
     z, y, x = np.ix_(*(grid.coordinates(axis) - c for axis, c in enumerate(center_mm)))
     return (np.hypot(y, x) <= radius_mm) & (np.abs(z) <= height_mm / 2)
 
 
 def hounsfield(red: Values, energy_kev: float, curve: Curve | None = None) -> Float[np.ndarray, "*n"]:
-    """HU at one energy, of the matter that `curve` gives each RED: by default, tissues."""
+    """Hounsfield units at one energy, from RED.
+
+    Args:
+        red: Electron density relative to water, in any shape.
+        energy_kev: The energy, from 1 to 800 keV.
+        curve: The matter that each RED stands for; by default `tissue_curve()`.
+
+    Returns:
+        HU in the shape of `red`.
+    """
     if not 1 <= energy_kev <= MAX_ENERGY_KEV:
         raise InputError(f"the energy must be from 1 to {MAX_ENERGY_KEV:g} keV, not {energy_kev:g}")
     return (curve or tissue_curve()).hounsfield(red, energy_kev)
@@ -110,7 +139,16 @@ def score_volume(red: Float[Any, "z y x"], grid: Grid, truth: Truth) -> dict[str
 
 
 def score(result: Result, truth: Truth) -> dict[str, float]:
-    """The figures of `score_volume`, and `spmape` if the result has a scatter estimate."""
+    """The errors of a reconstruction over the truth's mask. docs/simulation.md defines them.
+
+    Args:
+        result: The reconstruction, on any grid. It is resampled onto the truth's.
+        truth: What its scan was made from.
+
+    Returns:
+        `mre` (of shading), `mre_voxel` and `bias` in percent, `rmse` and `mae` in RED, and, if the result
+        has a scatter estimate, `spmape` as a fraction of the primary.
+    """
     figures = score_volume(result.red, result.grid, truth)
     if result.scatter_nodes is not None:
         held = truth.views < len(result.scatter_nodes)  # a scan cut short has only the first views

@@ -13,13 +13,28 @@ from jdcbct.nodes import expand
 
 
 class Doubt(eqx.Module):
-    """A reason not to trust a result: a short stable `code`, and a `message` with cause and remedy."""
+    """A reason not to trust a result.
+
+    Attributes:
+        code: A short stable name, such as "truncation".
+        message: The cause and the remedy.
+    """
 
     code: str = eqx.field(static=True)
     message: str = eqx.field(static=True)
 
 
 class Status(eqx.Module):
+    """How a reconstruction ended.
+
+    Attributes:
+        converged: Whether the last iteration changed RED by less than 0.01 RMS, or the method has only one.
+        iterations: The number of outer iterations run.
+        masked_pixels: The number of pixels, over all views, left out as saturated, not positive or not
+            finite.
+        warnings: The reasons to doubt the result.
+    """
+
     converged: bool
     iterations: int
     masked_pixels: int = 0
@@ -27,21 +42,32 @@ class Status(eqx.Module):
 
 
 class History(eqx.Module):
-    """One entry for each outer iteration."""
+    """One entry for each outer iteration.
+
+    Attributes:
+        residual: RMS of measured minus predicted line integrals, over the shadow.
+        update: RMS change of RED, over the object.
+        scatter_change: Mean change of the scatter estimate relative to the measured signal, over the shadow.
+    """
 
     residual: Float[Any, "*iterations"]
-    """RMS of measured minus predicted line integrals, over the shadow."""
     update: Float[Any, "*iterations"]
-    """RMS change of RED, over the object."""
     scatter_change: Float[Any, "*iterations"]
-    """Mean change of the scatter estimate relative to the measured signal, over the shadow."""
 
 
 class Result(eqx.Module):
-    """Relative electron density on a grid, and how it was reached.
+    """Relative electron density (RED) on a grid, and how it was reached.
 
-    `determined` marks the voxels that enough views see. `uncorrected` is the image the iteration started
-    from; it is not stored in files. `scatter_nodes` is the scatter on a coarse lattice over the panel.
+    Attributes:
+        red: Electron density relative to water, as `[z, y, x]`.
+        grid: Where its voxels are.
+        history: The misfit and the changes at each iteration.
+        status: Whether the run converged, and its warnings.
+        settings: The method, curve, schedule, binning and key of the run, as JSON can hold them.
+        determined: The voxels that enough views see.
+        uncorrected: The RED that the iteration started from. It is not stored in files.
+        scatter_nodes: The scatter in each view on a coarse lattice over the panel, in the scan's counts.
+        panel_shape: The rows and columns of the panel as stored, before any binning on reading.
     """
 
     red: Float[np.ndarray, "z y x"]
@@ -55,12 +81,22 @@ class Result(eqx.Module):
     panel_shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def scatter_at(self, views: Any) -> Float[np.ndarray, "*views rows columns"]:
-        """The scatter in some views, at every stored pixel, in the scan's counts."""
+        """The scatter in some views, at every stored pixel.
+
+        Args:
+            views: A view's index, a slice or an array of indices.
+
+        Returns:
+            The scan's counts, as `[view, row, column]`; a single index gives no view axis.
+
+        Raises:
+            ValueError: The result has no scatter estimate.
+        """
         if self.scatter_nodes is None or self.panel_shape is None:
             raise ValueError("this result has no scatter estimate")
         return np.maximum(expand(self.scatter_nodes[views], self.panel_shape), 0)
 
     @property
     def scatter(self) -> Float[np.ndarray, "views rows columns"] | None:
-        """The scatter in every view, or None for a method that estimates none."""
+        """The scatter in every view, in the scan's counts, or None for a method that estimates none."""
         return None if self.scatter_nodes is None else self.scatter_at(slice(None))

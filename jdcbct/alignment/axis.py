@@ -16,9 +16,11 @@ _MAX_TILT_DEG = 5.0
 class Alignment(NamedTuple):
     """What the data support; a field is None where they cannot tell.
 
-    `offset_mm` is the panel's column offset, as a mean over views. `tilt_deg` is the lean of the axis's
-    image towards higher columns as the row rises; it is 0 where none stands out from the noise.
-    `reversed` is True where the angles need the other sign, and the other two fields then assume it.
+    Attributes:
+        offset_mm: The panel's column offset in mm, as a mean over views.
+        tilt_deg: The lean in degrees of the axis's image towards higher columns as the row rises; 0 where
+            none stands out from the noise.
+        reversed: True where the angles need the other sign. The other two fields then assume it.
     """
 
     offset_mm: float | None
@@ -117,7 +119,16 @@ def _tilt_rad(scan: Scan) -> float | None:
 
 
 def find_alignment(scan: Scan, tilt: bool = True) -> Alignment:
-    """Find the axis offset, the direction of rotation and, unless `tilt` is False, the in-plane tilt."""
+    """Find the axis offset, the in-plane tilt and the direction of rotation from the projections.
+
+    Args:
+        scan: A scan with some opposite rays: a full turn, or half a turn plus part of the fan.
+        tilt: Whether to look for the tilt, up to 5 degrees.
+
+    Returns:
+        The named tuple `(offset_mm, tilt_deg, reversed)`, each None where the data cannot tell: the panel's
+        column offset in mm, the lean of the axis in degrees, and whether the angles need the other sign.
+    """
     geometry, match, backward = _direction(scan)
     if match is None:
         return Alignment(None, None, None)

@@ -34,11 +34,24 @@ def store_beam(file: h5py.File, beam: Beam) -> None:
 
 
 def read_beam(path: PathLike) -> Beam:
-    """Read a beam saved by `write_beam` or `jdcbct calibrate`."""
+    """Read a beam saved by `write_beam` or `jdcbct calibrate`.
+
+    Args:
+        path: The beam file.
+
+    Returns:
+        The spectrum and the detector response, with any bowtie and background.
+    """
     with hdf5.opened(path, "jdcbct-beam") as file:
         return load_beam(file)
 
 
 def write_beam(path: PathLike, beam: Beam) -> None:
+    """Write a beam file atomically.
+
+    Args:
+        path: The HDF5 file to write or replace.
+        beam: The beam to store.
+    """
     with hdf5.created(path, "jdcbct-beam") as file:
         store_beam(file, beam)

@@ -68,11 +68,21 @@ def export(
     patient_position: str = "HFS",
     **identity: str,
 ) -> str:
-    """Write a result in LPS axes as MHA, NRRD, NIfTI or TIFF, or as a DICOM CT series if `path` is a folder.
+    """Write a result in the patient's LPS axes, for other software.
 
-    `values` is "red" or "hu". The default is HU for DICOM or when `energy_kev` is given, and otherwise RED.
-    For DICOM, `identity` takes `patient_id`, `patient_name`, `frame_of_reference` and `study_uid`.
-    Returns the name of the quantity written.
+    The result's warnings are issued again as a `DataWarning` each, since the output cannot carry them.
+
+    Args:
+        path: A name ending in .mha, .nrrd, .nii, .nii.gz, .tif or .tiff, or a new or empty folder for a DICOM
+            CT series.
+        result: The reconstruction.
+        values: "red" or "hu". The default is HU for DICOM or when `energy_kev` is given, and otherwise RED.
+        energy_kev: The energy of the HU, from 30 to 800 keV; by default 70 keV.
+        patient_position: How the patient lay, in DICOM's terms: HFS, HFP, FFS, FFP, HFDR, HFDL, FFDR or FFDL.
+        **identity: For DICOM only: `patient_id`, `patient_name`, `frame_of_reference` and `study_uid`.
+
+    Returns:
+        The name of the quantity written, such as "HU at 70 keV".
     """
     ending = volume_ending(path)
     values = (values or ("hu" if ending is None or energy_kev is not None else "red")).lower()

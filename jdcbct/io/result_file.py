@@ -17,7 +17,13 @@ _HISTORY = [field.name for field in dataclasses.fields(History)]
 
 
 def write_result(path: PathLike, result: Result, save_scatter: bool = False) -> None:
-    """Write a result file atomically; `save_scatter` adds the scatter at every pixel of every view."""
+    """Write a result file atomically.
+
+    Args:
+        path: The HDF5 file to write or replace.
+        result: The reconstruction. All but its `uncorrected` image is stored.
+        save_scatter: Store the scatter at every pixel of every view, as well as at the nodes.
+    """
     with hdf5.created(path, "jdcbct-result") as file:
         file["red"] = np.asarray(result.red, np.float32)
         file["red"].attrs.update(voxel_size_mm=result.grid.voxel_size, center_mm=result.grid.center)
@@ -39,7 +45,14 @@ def write_result(path: PathLike, result: Result, save_scatter: bool = False) -> 
 
 
 def read_result(path: PathLike) -> Result:
-    """Read a result file. Only `red` and its voxel size are required."""
+    """Read a result file.
+
+    Args:
+        path: The result file. Only `red` and its voxel size are required in it.
+
+    Returns:
+        The result, with no `uncorrected` image.
+    """
     with hdf5.opened(path, "jdcbct-result") as file:
         red = hdf5.dataset(file, "red")
         if "voxel_size_mm" not in red.attrs:

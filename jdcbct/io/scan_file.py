@@ -28,7 +28,16 @@ def read_geometry(path: PathLike) -> Geometry:
 
 
 def read_scan(path: PathLike, binning: int = 1) -> Scan:
-    """Read a scan file. With `binning` N, blocks of N × N pixels are averaged as the views are read."""
+    """Read a scan file.
+
+    Args:
+        path: The scan file, as `convert` or `write_scan` makes it.
+        binning: Pixels along a side of the blocks that are averaged as the views are read. Leftover rows and
+            columns are dropped at the far end.
+
+    Returns:
+        The scan, in dark-subtracted counts, with +inf at saturated pixels.
+    """
     with hdf5.opened(path, "jdcbct-scan") as file:
         stored = _geometry(file)
         if binning < 1 or binning > min(stored.shape):
@@ -191,8 +200,11 @@ def _projections(
 def write_scan(path: PathLike, scan: Scan, views: Iterable[np.ndarray] | None = None) -> None:
     """Write a scan file atomically.
 
-    For a scan too large to hold, `views` yields the projections one by one, in their own numeric type;
-    `scan.data` is then not read, and may be a broadcast zero.
+    Args:
+        path: The HDF5 file to write or replace.
+        scan: The scan to store. Its panel must have no `effects`, which a file cannot hold.
+        views: For a scan too large to hold, the projections one by one, in counts and in their own numeric
+            type. `scan.data` is then not read, and may be a broadcast zero.
     """
     geometry = scan.geometry
     with hdf5.created(path, "jdcbct-scan") as file:

@@ -38,7 +38,14 @@ def write_truth(path: PathLike, truth: Truth) -> None:
 
 
 def read_truth(path: PathLike) -> Truth:
-    """Read a truth file. It needs no `format` attribute, so other programs' files serve too."""
+    """Read a truth file, as `jdcbct simulate` writes beside a scan.
+
+    Args:
+        path: The truth file. It needs no `format` attribute, so other programs' files serve too.
+
+    Returns:
+        What the scan was made from, for `score`.
+    """
     with hdf5.opened(path) as file:
         names = ("red", "mask", "views", "flat", *_PARTS)
         if missing := [name for name in names if name not in file]:

@@ -25,10 +25,16 @@ _FIT_TISSUES = (
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
-    """Knots in RED from zero up, each a linear blend of materials. Between knots, all is linear.
+    """The matter that each RED stands for: knots in RED, each a linear blend of materials.
 
-    Row k of `blend` gives knot k as volume fractions of `materials`. Past the last knot the last segment
-    goes on. `metal`, if any, takes the last knot's place when the image holds something that dense.
+    Between knots all is linear, and past the last knot the last segment goes on. Get one from
+    `tissue_curve`, `material_curve` or `polyquant_curve`.
+
+    Attributes:
+        red: The RED of each knot, from zero up.
+        materials: What the knots are blended from.
+        blend: A row for each knot: its volume fractions of `materials`.
+        metal: A material that takes the last knot's place when the image holds something that dense.
     """
 
     red: tuple[float, ...]
@@ -37,7 +43,16 @@ class Curve:
     metal: Material | None = None
 
     def at_knots(self, quantity: str, *at: Any) -> Float[np.ndarray, "knots ..."]:
-        """Any additive property of `Material`, such as "compton_per_mm", at each knot."""
+        """An additive property of the materials, at each knot.
+
+        Args:
+            quantity: The name of an attribute or a method of `Material`, such as "density" or
+                "compton_per_mm".
+            *at: The method's arguments, such as energies in keV.
+
+        Returns:
+            The property in its own unit, with the knots on the first axis.
+        """
         values = [getattr(m, quantity) for m in self.materials]
         return np.tensordot(self.blend, [v(*at) if at else v for v in values], 1)
 
@@ -49,15 +64,37 @@ class Curve:
         return values[segment] + slope[segment] * above
 
     def attenuation_per_mm(self, red: Float[Any, "*r"], energy_kev: Float[Any, "*e"]) -> np.ndarray:
-        """μ(RED, E), with the axes of `red` then those of the energy."""
+        """The linear attenuation coefficient μ(RED, E).
+
+        Args:
+            red: Electron density relative to water, in any shape.
+            energy_kev: Photon energies in keV, in any shape.
+
+        Returns:
+            μ in 1/mm, with the axes of `red` then those of the energy.
+        """
         return self._between(red, self.at_knots("attenuation_per_mm", energy_kev))
 
     def mass_density(self, red: Float[Any, "*r"]) -> Float[np.ndarray, "*r"]:
-        """In g/cm³."""
+        """The mass density of the matter at each RED.
+
+        Args:
+            red: Electron density relative to water, in any shape.
+
+        Returns:
+            The density in g/cm³, in the shape of `red`.
+        """
         return self._between(red, self.at_knots("density"))
 
     def composition(self, red: float) -> dict[int, float]:
-        """Mass fraction by atomic number."""
+        """The elements of the matter at one RED.
+
+        Args:
+            red: Electron density relative to water.
+
+        Returns:
+            Mass fraction by atomic number.
+        """
         grams: dict[int, float] = {}
         for share, m in zip(self._between(red, np.array(self.blend)), self.materials, strict=True):
             for z, fraction in m.composition:
@@ -65,13 +102,25 @@ class Curve:
         return {z: mass / sum(grams.values()) for z, mass in sorted(grams.items()) if mass}
 
     def hounsfield(self, red: Float[Any, "*r"], energy_kev: float) -> Float[np.ndarray, "*r"]:
-        """HU at one energy."""
+        """Hounsfield units at one energy.
+
+        Args:
+            red: Electron density relative to water, in any shape.
+            energy_kev: The energy in keV.
+
+        Returns:
+            HU in the shape of `red`.
+        """
         return 1000 * (
             self.attenuation_per_mm(red, energy_kev) / material("water").attenuation_per_mm(energy_kev) - 1
         )
 
     def with_metal(self) -> Curve:
-        """The curve whose last segment leads to the metal."""
+        """Put the metal in the last knot's place.
+
+        Returns:
+            The curve whose last segment leads to `metal`, or this one if it has none.
+        """
         if self.metal is None:
             return self
         blend = (*((*row, 0.0) for row in self.blend[:-1]), (*[0.0] * len(self.materials), 1.0))
@@ -79,7 +128,15 @@ class Curve:
 
 
 def material_curve(materials: Sequence[Material | str]) -> Curve:
-    """The curve from vacuum through each of the given materials."""
+    """The curve from vacuum through each of the given materials.
+
+    Args:
+        materials: Materials, or names that `material` takes, in any order. Their REDs must differ by 0.001
+            or more.
+
+    Returns:
+        A curve with a knot at each, and no metal in reserve.
+    """
     ordered = tuple(sorted(map(as_material, materials), key=lambda m: m.red))
     if not ordered or ordered[0].red <= 0:
         raise InputError("a curve needs at least one material, and each a positive density")
@@ -91,7 +148,11 @@ def material_curve(materials: Sequence[Material | str]) -> Curve:
 
 
 def tissue_curve() -> Curve:
-    """Through ICRU lung, adipose, water, muscle and cortical bone, with titanium in reserve."""
+    """The default curve, for human tissues.
+
+    Returns:
+        A curve through ICRU lung, adipose, water, muscle and cortical bone, with titanium in reserve.
+    """
     # Lung is tissue and air at any inflation, so its knot is put at the dense end of its range.
     curve = material_curve([material("lung", 0.6), "adipose", "water", "muscle", "bone"])
     # One more knot on the muscle-bone line, for teeth; titanium takes its place.
@@ -101,7 +162,14 @@ def tissue_curve() -> Curve:
 
 
 def polyquant_curve(segments: int = 2) -> Curve:
-    """The paper's curve: a least-squares fit over tissues, and titanium too with three segments."""
+    """The paper's curve: a least-squares fit to the attenuation of 18 tissues from 20 to 120 keV.
+
+    Args:
+        segments: 2, or 3 to take in titanium too.
+
+    Returns:
+        The fitted curve, with no metal in reserve.
+    """
     if segments not in (2, 3):
         raise InputError(f"the Polyquant fit has 2 or 3 segments, not {segments}")
     tissues = tuple(map(material, _FIT_TISSUES + ("titanium",) * (segments - 2)))

@@ -44,7 +44,13 @@ _ALIASES = {
 
 @dataclasses.dataclass(frozen=True)
 class Material:
-    """A composition by mass, as (atomic number, fraction) pairs, at a density in g/cm³."""
+    """A composition at a density. Get one from `material` or `mixture`.
+
+    Attributes:
+        name: What messages call it.
+        density: Mass density in g/cm³.
+        composition: Pairs of atomic number and mass fraction.
+    """
 
     name: str
     density: float
@@ -56,20 +62,58 @@ class Material:
         return (self.density / 10 * fractions @ per_gram(numbers, at.ravel())).reshape(at.shape)
 
     def attenuation_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
+        """The linear attenuation coefficient, Rayleigh scatter included.
+
+        Args:
+            energy_kev: Photon energies in keV, clipped to the range from 1 to 800.
+
+        Returns:
+            The coefficient in 1/mm, in the shape of the energies.
+        """
         return self._per_mm(xraylib_np.CS_Total, np.clip(energy_kev, 1.0, 800.0))
 
     def compton_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
+        """The part of the attenuation that is Compton scatter.
+
+        Args:
+            energy_kev: Photon energies in keV, clipped to the range from 1 to 800.
+
+        Returns:
+            The coefficient in 1/mm, in the shape of the energies.
+        """
         return self._per_mm(xraylib_np.CS_Compt, np.clip(energy_kev, 1.0, 800.0))
 
     def rayleigh_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
+        """The part of the attenuation that is Rayleigh scatter.
+
+        Args:
+            energy_kev: Photon energies in keV, clipped to the range from 1 to 800.
+
+        Returns:
+            The coefficient in 1/mm, in the shape of the energies.
+        """
         return self._per_mm(xraylib_np.CS_Rayl, np.clip(energy_kev, 1.0, 800.0))
 
     def incoherent_per_mm(self, momentum: Float[Any, "*q"]) -> Float[np.ndarray, "*q"]:
-        """Σ atoms · r_e² · S(q), with q = sin(θ/2)/λ in 1/Å."""
+        """The incoherent scattering function S(q), times r_e², summed over the atoms in a volume.
+
+        Args:
+            momentum: The momentum transfer q = sin(θ/2)/λ, in 1/Å.
+
+        Returns:
+            The sum in 1/mm, in the shape of `momentum`.
+        """
         return self._per_mm(lambda z, q: _atomic_area(z) * xraylib_np.SF_Compt(z, q), _tabulated(momentum))
 
     def coherent_per_mm(self, momentum: Float[Any, "*q"]) -> Float[np.ndarray, "*q"]:
-        """Σ atoms · r_e² · F²(q), for independent atoms."""
+        """The squared form factor F²(q), times r_e², summed over the independent atoms in a volume.
+
+        Args:
+            momentum: The momentum transfer q = sin(θ/2)/λ, in 1/Å.
+
+        Returns:
+            The sum in 1/mm, in the shape of `momentum`.
+        """
         return self._per_mm(
             lambda z, q: _atomic_area(z) * xraylib_np.FF_Rayl(z, q) ** 2, _tabulated(momentum)
         )
@@ -80,6 +124,14 @@ class Material:
         return _electrons(self) / _electrons(material("water"))
 
     def at_density(self, density: float) -> Material:
+        """The same composition at another density.
+
+        Args:
+            density: Mass density in g/cm³.
+
+        Returns:
+            A material of the same name.
+        """
         return dataclasses.replace(self, density=float(density))
 
 
@@ -107,9 +159,16 @@ def _catalogue() -> dict[str, Path]:
 
 @functools.cache
 def material(name: str, density: float | None = None) -> Material:
-    """A material by short name ("acrylic"), SpekPy name or chemical formula.
+    """Look up a material.
 
-    The density in g/cm³ is needed for a formula. It may also follow the name, as in "C2H4@0.94".
+    Args:
+        name: A short name such as "water", "bone" or "acrylic", an element's symbol, a name from SpekPy's
+            list, or a chemical formula. A density in g/cm³ may follow, as in "C2H4@0.94", and then overrides
+            `density`.
+        density: Mass density in g/cm³; by default the tabulated one. A formula has none, so it needs one.
+
+    Returns:
+        The material.
     """
     name, _, stated = (part.strip() for part in name.partition("@"))
     try:
@@ -142,7 +201,16 @@ def as_material(value: Material | str) -> Material:
 
 
 def mixture(name: str, mass_fractions: Mapping[Material | str, float], density: float) -> Material:
-    """A blend by mass of materials or elements."""
+    """A blend by mass of materials or elements.
+
+    Args:
+        name: What to call it.
+        mass_fractions: The share of each material, or of each name that `material` takes, in any scale.
+        density: The blend's mass density in g/cm³.
+
+    Returns:
+        The blend as one material.
+    """
     total = sum(mass_fractions.values())
     shares: dict[int, float] = {}
     for part, weight in mass_fractions.items():

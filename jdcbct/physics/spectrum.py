@@ -15,9 +15,18 @@ Table = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 def tube_spectrum(
     kvp: float, filters_mm: Mapping[str, float] | None = None, anode_angle_deg: float = 12.0, anode: str = "W"
 ) -> Table:
-    """Energies in keV and photon fractions of a filtered tube, from SpekPy.
+    """The spectrum of a filtered X-ray tube, from SpekPy.
 
     `jdcbct.Beam(*tube_spectrum(120, {"Al": 6.0}))` is a 120 kVp beam on an ideal panel.
+
+    Args:
+        kvp: The tube voltage in kV.
+        filters_mm: The thickness in mm of each filter, by a name that `material` takes; by default none.
+        anode_angle_deg: The anode angle in degrees.
+        anode: The symbol of the anode's element.
+
+    Returns:
+        The energies of the bins in keV, and the fraction of the photons in each.
     """
     import spekpy  # slow to import, and most runs read their spectrum from the scan
 
@@ -38,10 +47,16 @@ def tube_spectrum(
 
 
 def detector_response(kind: str = "integrating", thickness_mm: float | None = None) -> Table:
-    """Energies in keV and the signal that one photon gives.
+    """The signal that one photon gives in a panel.
 
-    `kind` is "integrating" or "counting" for an ideal panel, or a scintillator's material with its
-    thickness. A scintillator's signal is the energy of each photon that it stops; none escapes.
+    A scintillator's signal is the energy of each photon that it stops; none escapes.
+
+    Args:
+        kind: "integrating" or "counting" for an ideal panel, or a scintillator's material, such as "CsI".
+        thickness_mm: The scintillator's thickness in mm. An ideal panel needs none.
+
+    Returns:
+        Energies in keV, and the mean signal of a photon at each: in keV, or 1 for a counting panel.
     """
     energy = np.concatenate([np.arange(1.0, 160.0, 0.25), np.linspace(160.0, MAX_ENERGY_KEV, 65)])
     if kind == "integrating":

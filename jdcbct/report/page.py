@@ -84,7 +84,14 @@ def _sections(result: Result, scan: Scan | None) -> dict[str, str]:
 
 
 def write_report(path: PathLike, result: Result, scan: Scan | None = None, title: str | None = None) -> None:
-    """Write one self-contained HTML page about a reconstruction. `title` defaults to the page's name."""
+    """Write one self-contained HTML page about a reconstruction.
+
+    Args:
+        path: The HTML file to write or replace.
+        result: The reconstruction.
+        scan: The scan that it came from, at any binning. It adds a summary and the scatter-to-primary maps.
+        title: The heading; by default the file's name without its ending.
+    """
     heading = escape(Path(path).stem if title is None else title)
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in _sections(result, scan).items())
     top = f"<title>{heading}</title>\n<h1>{heading}</h1>\n<p>Written by jdcbct {__version__}</p>"

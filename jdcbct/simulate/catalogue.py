@@ -17,6 +17,7 @@ PHANTOMS = {
     "limb": "a limb of 100 mm, with fat, muscle, two bones and a 12 mm titanium rod",
     "cylinder": "a uniform cylinder, by default of water and 200 mm wide",
 }
+"""The names that `phantom` takes, each with its description."""
 
 
 def _disc(y: Any, x: Any, diameter: float, centre: complex = 0) -> np.ndarray:
@@ -50,7 +51,14 @@ def _named(*names: str) -> dict[str, Material]:
 
 
 def phantom(name: str) -> Phantom:
-    """One of `PHANTOMS`."""
+    """A built-in phantom, centred on the isocentre.
+
+    Args:
+        name: "gammex", "head", "yinyang", "knee", "limb" or "cylinder": a key of `PHANTOMS`.
+
+    Returns:
+        The phantom, for `simulate_scan`.
+    """
     match name:
         case "gammex":
             trabecular = mixture("trabecular bone", {"bone": 0.5, "spongiosa": 0.5}, 1.45)
@@ -75,7 +83,16 @@ def phantom(name: str) -> Phantom:
 def cylinder_phantom(
     substance: Material | str = "water", diameter_mm: float = 200.0, height_mm: float | None = None
 ) -> Phantom:
-    """A uniform cylinder on the rotation axis, by default half as high as it is wide."""
+    """A uniform cylinder on the rotation axis.
+
+    Args:
+        substance: What it is made of: a material, or a name that `material` takes.
+        diameter_mm: Its diameter in mm.
+        height_mm: Its length along the axis in mm; by default half the diameter.
+
+    Returns:
+        The phantom, for `simulate_scan`.
+    """
     substance, height_mm = as_material(substance), diameter_mm / 2 if height_mm is None else height_mm
     if not (0 < diameter_mm < np.inf and 0 < height_mm < np.inf):
         raise InputError(

@@ -11,7 +11,15 @@ from jdcbct.scan import Beam
 
 
 class Scanner(eqx.Module):
-    """A tungsten tube and a square, ideal energy-integrating panel on a full circle. Lengths are mm."""
+    """A tungsten tube and a square, ideal energy-integrating panel on a full circle.
+
+    Attributes:
+        source_to_axis: The distance from the source to the rotation axis, in mm.
+        source_to_detector: The distance from the source to the panel, in mm.
+        filters_mm: The thickness in mm of each filter, by its material's name.
+        kvp: The tube voltage in kV.
+        panel_mm: The side of the panel in mm.
+    """
 
     source_to_axis: float
     source_to_detector: float
@@ -20,7 +28,15 @@ class Scanner(eqx.Module):
     panel_mm: float = 409.6
 
     def geometry(self, views: int = 360, pixels: int = 128) -> Geometry:
-        """The panel divided into `pixels` a side. The paper has 720 views of 256."""
+        """The scanner's orbit and panel. The paper has 720 views of 256 pixels a side.
+
+        Args:
+            views: The number of views, evenly spread over 360 degrees.
+            pixels: The number of pixels along a side of the panel, at least 8.
+
+        Returns:
+            The geometry, with a centred panel.
+        """
         if views < 1 or pixels < 8:
             raise InputError(f"a scan needs at least 1 view and 8 pixels a side, not {views} and {pixels}")
         check_scan_size(views, pixels, pixels)
@@ -33,6 +49,11 @@ class Scanner(eqx.Module):
         )
 
     def beam(self) -> Beam:
+        """The scanner's beam.
+
+        Returns:
+            The filtered spectrum on an ideal panel, with no bowtie.
+        """
         return Beam(*tube_spectrum(self.kvp, self.filters_mm))
 
 
@@ -42,9 +63,16 @@ SCANNERS = {
     "yinyang": Scanner(885.0, 1400.0, {"Al": 1.0}),
     "knee": Scanner(1150.0, 1400.0, {"Al": 1.0}),
 }
-"""Named after the phantom that the paper scans with each."""
+"""The paper's scanners, each named after the phantom that it scans."""
 
 
 def scanner_for(phantom_name: str) -> Scanner:
-    """The paper's scanner for one of its phantoms, and the head's for any other."""
+    """The scanner that goes with a phantom.
+
+    Args:
+        phantom_name: The phantom's name.
+
+    Returns:
+        The paper's scanner for one of its phantoms, and the head's for any other.
+    """
     return SCANNERS.get(phantom_name, SCANNERS["head"])

@@ -22,7 +22,16 @@ _RED_RANGE = (-5.0, 20.0)  # wide enough for streaks and for gold, and no HU sca
 
 
 class Phantom(eqx.Module):
-    """`red_on` gives RED on any grid, `curve` says what each RED is made of, and a box holds it all."""
+    """Matter that can be sampled on any grid.
+
+    Attributes:
+        name: A short name.
+        description: What it is, in a phrase.
+        curve: What each RED is made of.
+        red_on: A function from a `Grid` to the RED on it, as `[z, y, x]`.
+        extent_mm: The edges in mm of a box that holds all the matter, as z, y, x.
+        center_mm: That box's centre in mm, as z, y, x.
+    """
 
     name: str = eqx.field(static=True)
     description: str = eqx.field(static=True)
@@ -32,7 +41,14 @@ class Phantom(eqx.Module):
     center_mm: tuple[float, ...] = eqx.field(static=True, default=(0.0, 0.0, 0.0))
 
     def grid(self, voxel_mm: float) -> Grid:
-        """Voxels of at most `voxel_mm` that fill the box exactly, so that flat faces stay in place."""
+        """A grid that fills the box exactly, so that flat faces stay in place.
+
+        Args:
+            voxel_mm: The longest edge that a voxel may have, in mm.
+
+        Returns:
+            The grid, for `red_on`.
+        """
         shape = np.maximum(np.ceil(np.array(self.extent_mm) / voxel_mm - 1e-6), 1)
         return Grid(shape.tolist(), self.extent_mm / shape, self.center_mm)
 
@@ -63,7 +79,17 @@ def solid_phantom(
 def volume_phantom(
     red: Float[Any, "z y x"], grid: Grid, curve: Curve | None = None, name: str = "volume"
 ) -> Phantom:
-    """A RED volume as a phantom, by default of tissues, with titanium above the densest of them."""
+    """A RED volume as a phantom.
+
+    Args:
+        red: Electron density relative to water, as `[z, y, x]`. Values of 0.02 and below become vacuum.
+        grid: Where its voxels are.
+        curve: What each RED is made of; by default tissues, with titanium if a voxel is beyond their curve.
+        name: What messages and the description call it.
+
+    Returns:
+        The phantom, for `simulate_scan`.
+    """
     red = np.asarray(red, np.float32)
     if red.shape != grid.shape:
         raise InputError(f"the volume has shape {red.shape} but the grid {grid.shape}; they must agree")

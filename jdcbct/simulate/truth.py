@@ -8,10 +8,21 @@ from jdcbct.geometry import Grid
 
 
 class Truth(eqx.Module):
-    """RED on a grid about the isocentre, and the noise-free parts of some views in the scan's counts.
+    """What a simulated scan was made from: the RED, and the noise-free parts of some views.
 
-    `mask` marks the voxels that are scored. `compton` and `rayleigh` are single scatter. The parts and
-    `flat` are as they reach the panel, before its glare and background.
+    The parts and `flat` are as they reach the panel, before its glare and background.
+
+    Attributes:
+        red: Electron density relative to water, as `[z, y, x]`.
+        mask: The voxels that are scored.
+        grid: Where the voxels are; it is centred on the isocentre.
+        views: The indices of the views whose parts are held.
+        flat: The open signal in the scan's counts, as `[row, column]`.
+        primary: The unscattered signal in counts, as `[view, row, column]`.
+        compton: Single Compton scatter in counts, likewise.
+        rayleigh: Single Rayleigh scatter in counts, likewise.
+        multiple: Scatter of all higher orders in counts, likewise.
+        description: What was scanned.
     """
 
     red: Float[np.ndarray, "z y x"]
@@ -27,4 +38,5 @@ class Truth(eqx.Module):
 
     @property
     def scatter(self) -> Float[np.ndarray, "k rows columns"]:
+        """The scatter of all orders in the held views, in the scan's counts."""
         return self.compton + self.rayleigh + self.multiple

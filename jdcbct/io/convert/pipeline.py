@@ -101,9 +101,18 @@ def convert(
 ) -> None:
     """Turn a scanner's files into a scan file, one view at a time.
 
-    `geometry` is RTK's XML, a vendor's header or a TOML file; `settings` is a TOML file. Further keywords
-    are the TOML keys, as in `convert("views/", "scan.h5", kvp=80, filters_mm={"Al": 2.5}, ...)`. They
-    override the TOML files, which override the scanner's own. `say` receives what was found.
+    For example, `convert("views/", "scan.h5", geometry="scanner.toml", kvp=80, filters_mm={"Al": 2.5})`.
+    docs/import-export.md lists the sources and the settings.
+
+    Args:
+        projections: A folder or a pattern of images, an image stack, DICOM projections, a Data Exchange
+            or scan file, or a vendor's header.
+        output: The scan file to write or replace.
+        geometry: RTK's XML, a vendor's header or a TOML file.
+        settings: A TOML file of settings, which override the scanner's own.
+        say: Receives what was found, a line at a time.
+        progress: Takes the iterator of views being written and their number, and yields the same views.
+        **values: Settings by their TOML keys, in the units that the keys name. They override the TOML files.
     """
     path, placing = Path(projections), None if geometry is None else Path(geometry)
     files = [] if settings is None else [Path(settings)]
