@@ -12,6 +12,7 @@ from jdcbct.physics.curve import Curve, tissue_curve
 from jdcbct.result import Result
 from jdcbct.scan import MAX_ENERGY_KEV
 from jdcbct.simulate.truth import Truth
+from jdcbct.validation import validated
 
 Values = Float[Any, "*n"]
 Mask = Bool[Any, "*n"] | None
@@ -68,6 +69,7 @@ class RegionStatistics(NamedTuple):
     voxels: int
 
 
+@validated
 def region_statistics(volume: Values, region: Mask = None) -> RegionStatistics:
     """Statistics of the voxels in a region.
 
@@ -83,6 +85,7 @@ def region_statistics(volume: Values, region: Mask = None) -> RegionStatistics:
     return RegionStatistics(*(float(f(values)) for f in (np.mean, np.std, np.min, np.max)), values.size)  # type: ignore[call-arg, arg-type]
 
 
+@validated
 def cylinder_region(
     grid: Grid, center_mm: tuple[float, float, float], radius_mm: float, height_mm: float
 ) -> Bool[np.ndarray, "z y x"]:
@@ -101,6 +104,7 @@ def cylinder_region(
     return (np.hypot(y, x) <= radius_mm) & (np.abs(z) <= height_mm / 2)
 
 
+@validated
 def hounsfield(red: Values, energy_kev: float, curve: Curve | None = None) -> Float[np.ndarray, "*n"]:
     """Hounsfield units at one energy, from RED.
 
@@ -138,6 +142,7 @@ def score_volume(red: Float[Any, "z y x"], grid: Grid, truth: Truth) -> dict[str
     }
 
 
+@validated
 def score(result: Result, truth: Truth) -> dict[str, float]:
     """The errors of a reconstruction over the truth's mask. docs/simulation.md defines them.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jdcbct.alignment.opposite import Match, band_sinogram, match_opposite_rays, moving_part
 from jdcbct.geometry import Geometry
 from jdcbct.scan import Scan
+from jdcbct.validation import validated
 
 _MAX_TILT_DEG = 5.0
 
@@ -118,6 +119,7 @@ def _tilt_rad(scan: Scan) -> float | None:
     return 0.0 if error < 0.5 * pixel else None
 
 
+@validated
 def find_alignment(scan: Scan, tilt: bool = True) -> Alignment:
     """Find the axis offset, the in-plane tilt and the direction of rotation from the projections.
 

@@ -8,6 +8,7 @@ from jdcbct.io import hdf5
 from jdcbct.io.atomic import PathLike
 from jdcbct.physics.materials import material
 from jdcbct.scan import Beam
+from jdcbct.validation import validated
 
 _TABLES = ("energy_kev", "photon_fraction", "detector_energy_kev", "detector_response")
 
@@ -33,6 +34,7 @@ def store_beam(file: h5py.File, beam: Beam) -> None:
         file["beam/background_fraction"] = beam.background_fraction
 
 
+@validated
 def read_beam(path: PathLike) -> Beam:
     """Read a beam saved by `write_beam` or `jdcbct calibrate`.
 
@@ -46,6 +48,7 @@ def read_beam(path: PathLike) -> Beam:
         return load_beam(file)
 
 
+@validated
 def write_beam(path: PathLike, beam: Beam) -> None:
     """Write a beam file atomically.
 

@@ -13,6 +13,7 @@ from jdcbct.io.atomic import PathLike, atomic_output
 from jdcbct.io.volume import Volume, in_patient_axes, write_itk, write_tiff
 from jdcbct.physics.curve import tissue_curve
 from jdcbct.result import Result
+from jdcbct.validation import validated
 
 DEFAULT_ENERGY_KEV = 70.0
 TABLE_NAME = "hu_to_red.csv"
@@ -59,6 +60,7 @@ def _extended(x: np.ndarray | float, knots: np.ndarray, values: np.ndarray) -> n
     return np.interp(x, knots, values) + slope * np.maximum(x - knots[-1], 0)
 
 
+@validated
 def export(
     path: PathLike,
     result: Result,
@@ -100,7 +102,7 @@ def export(
         planes = [_extended(plane, red, hu).astype(np.float32) for plane in data]
         volume = Volume(np.stack(planes), grid, f"HU at {energy_kev:g} keV")
     for doubt in result.status.warnings:  # the exported file cannot carry them
-        warnings.warn(f"the reconstruction warned: {doubt.message}", DataWarning, stacklevel=2)
+        warnings.warn(f"the reconstruction warned: {doubt.message}", DataWarning, stacklevel=3)
     with atomic_output(path, folder=ending is None) as draft:
         if ending is not None:
             _WRITERS[ending](draft, volume)

@@ -12,10 +12,12 @@ from jdcbct.io import hdf5
 from jdcbct.io.atomic import PathLike
 from jdcbct.memory import require_memory
 from jdcbct.result import Doubt, History, Result, Status
+from jdcbct.validation import validated
 
 _HISTORY = [field.name for field in dataclasses.fields(History)]
 
 
+@validated
 def write_result(path: PathLike, result: Result, save_scatter: bool = False) -> None:
     """Write a result file atomically.
 
@@ -44,6 +46,7 @@ def write_result(path: PathLike, result: Result, save_scatter: bool = False) -> 
                     scatter[view] = result.scatter_at(view)
 
 
+@validated
 def read_result(path: PathLike) -> Result:
     """Read a result file.
 

@@ -17,6 +17,7 @@ from jdcbct.io.beam_file import load_beam, store_beam
 from jdcbct.limits import check_scan_size
 from jdcbct.memory import aligned_empty, require_memory
 from jdcbct.scan import AntiScatterGrid, Panel, Scan
+from jdcbct.validation import validated
 
 _READ_BYTES = 64 * 2**20
 
@@ -27,6 +28,7 @@ def read_geometry(path: PathLike) -> Geometry:
         return _geometry(file)
 
 
+@validated
 def read_scan(path: PathLike, binning: int = 1) -> Scan:
     """Read a scan file.
 
@@ -197,6 +199,7 @@ def _projections(
     return data
 
 
+@validated
 def write_scan(path: PathLike, scan: Scan, views: Iterable[np.ndarray] | None = None) -> None:
     """Write a scan file atomically.
 
@@ -206,6 +209,11 @@ def write_scan(path: PathLike, scan: Scan, views: Iterable[np.ndarray] | None = 
         views: For a scan too large to hold, the projections one by one, in counts and in their own numeric
             type. `scan.data` is then not read, and may be a broadcast zero.
     """
+    if getattr(scan.panel, "effects", ()):
+        raise InputError(
+            "a scan file cannot store the panel's effects; write the scan with "
+            "`dataclasses.replace(scan.panel, effects=())` as its panel"
+        )
     geometry = scan.geometry
     with hdf5.created(path, "jdcbct-scan") as file:
         count = 0

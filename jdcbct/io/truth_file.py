@@ -14,6 +14,7 @@ from jdcbct.io.result_file import read_result
 from jdcbct.limits import check_volume_size
 from jdcbct.memory import require_memory
 from jdcbct.simulate.truth import Truth
+from jdcbct.validation import validated
 
 _PARTS = ("primary", "compton", "rayleigh", "multiple")
 _ITK_ENDINGS = (".mha", ".mhd", ".nrrd", ".nii", ".nii.gz")
@@ -37,6 +38,7 @@ def write_truth(path: PathLike, truth: Truth) -> None:
         file["red"].attrs["voxel_size_mm"] = truth.grid.voxel_size
 
 
+@validated
 def read_truth(path: PathLike) -> Truth:
     """Read a truth file, as `jdcbct simulate` writes beside a scan.
 

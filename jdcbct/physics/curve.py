@@ -13,6 +13,7 @@ from scipy import optimize
 
 from jdcbct.errors import InputError
 from jdcbct.physics.materials import Material, as_material, material
+from jdcbct.validation import validated
 
 _FIT_ENERGIES_KEV = np.arange(20.0, 121.0, 5.0)
 _FIT_TISSUES = (
@@ -63,6 +64,7 @@ class Curve:
         above = (red - knots[segment]).reshape(red.shape + (1,) * (values.ndim - 1))
         return values[segment] + slope[segment] * above
 
+    @validated
     def attenuation_per_mm(self, red: Float[Any, "*r"], energy_kev: Float[Any, "*e"]) -> np.ndarray:
         """The linear attenuation coefficient μ(RED, E).
 
@@ -75,6 +77,7 @@ class Curve:
         """
         return self._between(red, self.at_knots("attenuation_per_mm", energy_kev))
 
+    @validated
     def mass_density(self, red: Float[Any, "*r"]) -> Float[np.ndarray, "*r"]:
         """The mass density of the matter at each RED.
 
@@ -101,6 +104,7 @@ class Curve:
                 grams[z] = grams.get(z, 0.0) + float(share) * m.density * fraction
         return {z: mass / sum(grams.values()) for z, mass in sorted(grams.items()) if mass}
 
+    @validated
     def hounsfield(self, red: Float[Any, "*r"], energy_kev: float) -> Float[np.ndarray, "*r"]:
         """Hounsfield units at one energy.
 

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from scipy import constants
 
 from jdcbct.errors import InputError
+from jdcbct.validation import validated
 
 _ALIASES = {
     "water": "Water, Liquid",
@@ -61,6 +62,7 @@ class Material:
         at = np.asarray(at, float)
         return (self.density / 10 * fractions @ per_gram(numbers, at.ravel())).reshape(at.shape)
 
+    @validated
     def attenuation_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
         """The linear attenuation coefficient, Rayleigh scatter included.
 
@@ -72,6 +74,7 @@ class Material:
         """
         return self._per_mm(xraylib_np.CS_Total, np.clip(energy_kev, 1.0, 800.0))
 
+    @validated
     def compton_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
         """The part of the attenuation that is Compton scatter.
 
@@ -83,6 +86,7 @@ class Material:
         """
         return self._per_mm(xraylib_np.CS_Compt, np.clip(energy_kev, 1.0, 800.0))
 
+    @validated
     def rayleigh_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
         """The part of the attenuation that is Rayleigh scatter.
 
@@ -94,6 +98,7 @@ class Material:
         """
         return self._per_mm(xraylib_np.CS_Rayl, np.clip(energy_kev, 1.0, 800.0))
 
+    @validated
     def incoherent_per_mm(self, momentum: Float[Any, "*q"]) -> Float[np.ndarray, "*q"]:
         """The incoherent scattering function S(q), times r_e², summed over the atoms in a volume.
 
@@ -105,6 +110,7 @@ class Material:
         """
         return self._per_mm(lambda z, q: _atomic_area(z) * xraylib_np.SF_Compt(z, q), _tabulated(momentum))
 
+    @validated
     def coherent_per_mm(self, momentum: Float[Any, "*q"]) -> Float[np.ndarray, "*q"]:
         """The squared form factor F²(q), times r_e², summed over the independent atoms in a volume.
 

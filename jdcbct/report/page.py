@@ -16,6 +16,7 @@ from jdcbct.report import figures
 from jdcbct.report.summary import describe_geometry, describe_result, describe_scan, describe_settings
 from jdcbct.result import Result
 from jdcbct.scan import Scan
+from jdcbct.validation import validated
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -83,6 +84,7 @@ def _sections(result: Result, scan: Scan | None) -> dict[str, str]:
     return sections
 
 
+@validated
 def write_report(path: PathLike, result: Result, scan: Scan | None = None, title: str | None = None) -> None:
     """Write one self-contained HTML page about a reconstruction.
 

@@ -8,6 +8,7 @@ from jdcbct.errors import InputError
 from jdcbct.physics.materials import Material, as_material, material, mixture
 from jdcbct.simulate import anatomy
 from jdcbct.simulate.specimen import Layers, Phantom, solid_phantom
+from jdcbct.validation import validated
 
 PHANTOMS = {
     "gammex": "the paper's modified Gammex: water, 200 × 100 mm, with lung, adipose and two bones",
@@ -80,6 +81,7 @@ def phantom(name: str) -> Phantom:
     return solid_phantom(name, PHANTOMS[name], *parts)
 
 
+@validated
 def cylinder_phantom(
     substance: Material | str = "water", diameter_mm: float = 200.0, height_mm: float | None = None
 ) -> Phantom:

@@ -12,6 +12,7 @@ from jdcbct.errors import InputError
 from jdcbct.geometry import Grid
 from jdcbct.physics.curve import Curve, material_curve, tissue_curve
 from jdcbct.physics.materials import Material
+from jdcbct.validation import validated
 
 Layers = Iterable[tuple[str | None, Bool[np.ndarray, "..."]]]
 """Regions and their materials' names, each painted over the earlier ones; None is vacuum."""
@@ -76,6 +77,7 @@ def solid_phantom(
     return Phantom(name, description, material_curve(list(materials.values())), paint, extent_mm)
 
 
+@validated
 def volume_phantom(
     red: Float[Any, "z y x"], grid: Grid, curve: Curve | None = None, name: str = "volume"
 ) -> Phantom:

@@ -22,6 +22,7 @@ from jdcbct.io.scan_file import write_scan
 from jdcbct.io.settings import SETTINGS, checked_settings, flag, read_settings
 from jdcbct.io.source import Source
 from jdcbct.scan import Scan
+from jdcbct.validation import validated
 
 # Ways to say one thing: a later layer's choice replaces an earlier layer's.
 _RIVALS = (
@@ -89,6 +90,7 @@ def _header(source: Source, settings: Mapping[str, Any]) -> Scan:
     return Scan(data, data[0], geometry, beam, panel, output, None if field is None else np.asarray(field))
 
 
+@validated
 def convert(
     projections: PathLike,
     output: PathLike,
@@ -150,6 +152,6 @@ def convert(
         moved, tilt, small = aligned(header.geometry, small, chosen, say)
         header, axes = dataclasses.replace(header, geometry=moved), leaning(axes, tilt, count)
     for doubt in signal_doubts(small) + ([] if chosen.get("find_axis") else alignment_doubts(small)):
-        warnings.warn(doubt.message, DataWarning, stacklevel=2)
+        warnings.warn(doubt.message, DataWarning, stacklevel=3)
     views = counts.read(range(count)) if axes is None else upright(range(count), header, axes)
     write_scan(output, header, progress(views, count))
