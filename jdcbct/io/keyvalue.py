@@ -8,6 +8,8 @@ from pathlib import Path
 from jdcbct.errors import InputError
 from jdcbct.io.text import number
 
+_LARGEST = 1e30  # so that products and ratios of a header's values stay finite
+
 
 def _plain(key: str) -> str:
     return re.sub(r"\s", "", key).casefold().replace("μ", "u")
@@ -36,10 +38,12 @@ class Header:
     def number(self, key: str, default: float | None = None) -> float:
         if key not in self and default is not None:
             return default
-        return number(self.text(key), f"{key} in {self.path}")
+        if abs(value := number(self.text(key), f"{key} in {self.path}")) > _LARGEST:
+            raise InputError(f"{key} in {self.path} is {value:g}, beyond any scanner; is the file damaged?")
+        return value
 
     def positive(self, key: str) -> float:
-        if (value := self.number(key)) <= 0:
+        if (value := self.number(key)) < 1 / _LARGEST:
             raise InputError(f"{key} in {self.path} must be positive, not {value:g}")
         return value
 

@@ -207,3 +207,10 @@ def test_damaged_text_is_read_or_refused(tmp_path_factory, name, data):
     path.write_bytes(b"".join(pieces[: data.draw(st.none() | places)]))
     with contextlib.suppress(InputError):
         assert not re.search(r"\b(nan|inf)\b", re.sub(r"'[^']*'", "", repr(read(path))))
+
+
+@pytest.mark.parametrize(("key", "value"), [("Optical Axis", "1e308"), ("Object to Source", "1e-320")])
+def test_header_values_that_would_overflow(tmp_path, key, value):
+    text = re.sub(rf"({key}.*=).*", rf"\g<1>{value}", SKYSCAN)
+    with pytest.raises(InputError, match=key):
+        read_skyscan_header(saved(tmp_path, text, "s.log"))
