@@ -1,21 +1,24 @@
 """Figures of merit for images and scatter estimates. docs/simulation.md defines them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
 from scipy import ndimage
 
 from jdcbct.errors import InputError
 from jdcbct.geometry import Grid
 from jdcbct.physics.curve import Curve, tissue_curve
+from jdcbct.physics.materials import Numbers
 from jdcbct.result import Result
 from jdcbct.scan import MAX_ENERGY_KEV
 from jdcbct.simulate.truth import Truth
 from jdcbct.validation import validated
 
-Values = Float[Any, "*n"]
-Mask = Bool[Any, "*n"] | None
+# Shapes are left open, since `_within` refuses those that differ.
+Values = Real[Any, "..."] | Numbers
+Mask = Bool[Any, "..."] | Sequence[bool] | None
 _SHADOW = 0.9  # of the open signal
 
 
@@ -51,12 +54,12 @@ def mre(estimate: Values, truth: Values, mask: Mask = None) -> float:
 
 
 def spmape(
-    estimate: Values, scatter: Values, primary: Values, flat: Float[Any, "..."] | None = None
+    estimate: Values, scatter: Values, primary: Values, flat: Real[Any, "..."] | float | None = None
 ) -> float:
     """Mean of |error of the scatter| / primary, as a fraction. With `flat`, over the shadow only."""
     counted = np.asarray(primary) > 0
     if flat is not None:
-        counted &= primary < _SHADOW * flat
+        counted &= np.asarray(primary) < _SHADOW * flat
     estimate, scatter, primary = _within(counted, estimate, scatter, primary)
     return float(np.mean(np.abs(estimate - scatter) / primary))
 
@@ -105,7 +108,9 @@ def cylinder_region(
 
 
 @validated
-def hounsfield(red: Values, energy_kev: float, curve: Curve | None = None) -> Float[np.ndarray, "*n"]:
+def hounsfield(
+    red: Real[Any, "*n"] | Numbers, energy_kev: float, curve: Curve | None = None
+) -> Float[Any, "*n"]:
     """Hounsfield units at one energy, from RED.
 
     Args:

@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -54,7 +55,7 @@ def hounsfield_table(energy_kev: float) -> tuple[Float[np.ndarray, " knots"], Fl
     return hu, red
 
 
-def _extended(x: np.ndarray | float, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _extended(x: np.ndarray | float, knots: np.ndarray, values: np.ndarray) -> Float[Any, "..."]:
     """Linear interpolation whose last segment goes on. Below the first knot is vacuum."""
     slope = (values[-1] - values[-2]) / (knots[-1] - knots[-2])
     return np.interp(x, knots, values) + slope * np.maximum(x - knots[-1], 0)

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from scipy import optimize
 
 from jdcbct.errors import InputError
-from jdcbct.physics.materials import Material, as_material, material
+from jdcbct.physics.materials import Material, Numbers, as_material, material
 from jdcbct.validation import validated
 
 _FIT_ENERGIES_KEV = np.arange(20.0, 121.0, 5.0)
@@ -57,7 +57,7 @@ class Curve:
         values = [getattr(m, quantity) for m in self.materials]
         return np.tensordot(self.blend, [v(*at) if at else v for v in values], 1)
 
-    def _between(self, red: Any, values: np.ndarray) -> np.ndarray:
+    def _between(self, red: Any, values: np.ndarray) -> Float[Any, "..."]:
         knots, red = np.array(self.red), np.asarray(red)
         segment = np.clip(np.searchsorted(knots, red) - 1, 0, len(knots) - 2)
         slope = np.diff(values, axis=0) / np.diff(knots).reshape(-1, *[1] * (values.ndim - 1))
@@ -65,7 +65,9 @@ class Curve:
         return values[segment] + slope[segment] * above
 
     @validated
-    def attenuation_per_mm(self, red: Float[Any, "*r"], energy_kev: Float[Any, "*e"]) -> np.ndarray:
+    def attenuation_per_mm(
+        self, red: Real[Any, "*r"] | Numbers, energy_kev: Real[Any, "*e"] | Numbers
+    ) -> Float[Any, "..."]:
         """The linear attenuation coefficient μ(RED, E).
 
         Args:
@@ -78,7 +80,7 @@ class Curve:
         return self._between(red, self.at_knots("attenuation_per_mm", energy_kev))
 
     @validated
-    def mass_density(self, red: Float[Any, "*r"]) -> Float[np.ndarray, "*r"]:
+    def mass_density(self, red: Real[Any, "*r"] | Numbers) -> Float[Any, "*r"]:
         """The mass density of the matter at each RED.
 
         Args:
@@ -105,7 +107,7 @@ class Curve:
         return {z: mass / sum(grams.values()) for z, mass in sorted(grams.items()) if mass}
 
     @validated
-    def hounsfield(self, red: Float[Any, "*r"], energy_kev: float) -> Float[np.ndarray, "*r"]:
+    def hounsfield(self, red: Real[Any, "*r"] | Numbers, energy_kev: float) -> Float[Any, "*r"]:
         """Hounsfield units at one energy.
 
         Args:

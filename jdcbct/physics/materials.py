@@ -6,18 +6,21 @@ import dataclasses
 import functools
 import importlib.util
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xraylib
 import xraylib_np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from scipy import constants
 
 from jdcbct.errors import InputError
 from jdcbct.validation import validated
+
+Numbers = float | Sequence[float]
+"""What serves in place of an array: one number, or a list of them."""
 
 _ALIASES = {
     "water": "Water, Liquid",
@@ -63,7 +66,7 @@ class Material:
         return (self.density / 10 * fractions @ per_gram(numbers, at.ravel())).reshape(at.shape)
 
     @validated
-    def attenuation_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
+    def attenuation_per_mm(self, energy_kev: Real[Any, "*e"] | Numbers) -> Float[np.ndarray, "*e"]:
         """The linear attenuation coefficient, Rayleigh scatter included.
 
         Args:
@@ -75,7 +78,7 @@ class Material:
         return self._per_mm(xraylib_np.CS_Total, np.clip(energy_kev, 1.0, 800.0))
 
     @validated
-    def compton_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
+    def compton_per_mm(self, energy_kev: Real[Any, "*e"] | Numbers) -> Float[np.ndarray, "*e"]:
         """The part of the attenuation that is Compton scatter.
 
         Args:
@@ -87,7 +90,7 @@ class Material:
         return self._per_mm(xraylib_np.CS_Compt, np.clip(energy_kev, 1.0, 800.0))
 
     @validated
-    def rayleigh_per_mm(self, energy_kev: Float[Any, "*e"]) -> Float[np.ndarray, "*e"]:
+    def rayleigh_per_mm(self, energy_kev: Real[Any, "*e"] | Numbers) -> Float[np.ndarray, "*e"]:
         """The part of the attenuation that is Rayleigh scatter.
 
         Args:
@@ -99,7 +102,7 @@ class Material:
         return self._per_mm(xraylib_np.CS_Rayl, np.clip(energy_kev, 1.0, 800.0))
 
     @validated
-    def incoherent_per_mm(self, momentum: Float[Any, "*q"]) -> Float[np.ndarray, "*q"]:
+    def incoherent_per_mm(self, momentum: Real[Any, "*q"] | Numbers) -> Float[np.ndarray, "*q"]:
         """The incoherent scattering function S(q), times r_e², summed over the atoms in a volume.
 
         Args:
@@ -111,7 +114,7 @@ class Material:
         return self._per_mm(lambda z, q: _atomic_area(z) * xraylib_np.SF_Compt(z, q), _tabulated(momentum))
 
     @validated
-    def coherent_per_mm(self, momentum: Float[Any, "*q"]) -> Float[np.ndarray, "*q"]:
+    def coherent_per_mm(self, momentum: Real[Any, "*q"] | Numbers) -> Float[np.ndarray, "*q"]:
         """The squared form factor F²(q), times r_e², summed over the independent atoms in a volume.
 
         Args:
@@ -141,7 +144,7 @@ class Material:
         return dataclasses.replace(self, density=float(density))
 
 
-def _tabulated(momentum: Any) -> np.ndarray:
+def _tabulated(momentum: Real[Any, "*q"] | Numbers) -> Float[Any, "*q"]:
     return np.maximum(momentum, 2e-3)  # xraylib's tables start just below
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
 
 from jdcbct.errors import InputError
 from jdcbct.geometry import Grid
@@ -79,7 +79,7 @@ def solid_phantom(
 
 @validated
 def volume_phantom(
-    red: Float[Any, "z y x"], grid: Grid, curve: Curve | None = None, name: str = "volume"
+    red: Real[Any, "z y x"], grid: Grid, curve: Curve | None = None, name: str = "volume"
 ) -> Phantom:
     """A RED volume as a phantom.
 
