@@ -23,7 +23,9 @@ def profile(path: str) -> dict[str, float]:
     scan = timed("read", jdcbct.read_scan, path)
     method, mesh = jdcbct.make_method("default", scan), devices.make_mesh()
     problem = timed("prepare", jdcbct.prepare, scan, method)
-    loop = timed("compile", devices.CompiledLoop, mesh, problem, method, jax.random.key_data(jax.random.key(0)))
+    loop = timed(
+        "compile", devices.CompiledLoop, mesh, problem, method, jax.random.key_data(jax.random.key(0))
+    )
     timed("compile", loop.wait)
     state, _ = timed("FDK start", loop.begin)
     for step in loop.steps:

@@ -34,7 +34,9 @@ def without_scatter(scan: Scan, truth: Truth) -> Scan:
 def run(case: Case) -> dict[str, dict[str, float]]:
     measured, primary = case.scan, without_scatter(case.scan, case.truth)
     plain = uncorrected(measured, linearise=False)
-    hardening_only = dataclasses.replace(make_method("default", measured), name="hardening", scatter=None, fits_data=False)
+    hardening_only = dataclasses.replace(
+        make_method("default", measured), name="hardening", scatter=None, fits_data=False
+    )
     results = {
         "primary": case.cached("primary", lambda: reconstruct(primary, method=plain)),
         "primary-H": case.cached("primary-H", lambda: reconstruct(primary, method=hardening_only)),

@@ -68,7 +68,9 @@ def _images(problem: Problem, method: Method) -> Float[Array, "passes 1 y x"]:
         return loop.iterate(problem, method, progress, steps, jax.random.key(0))[0], progress.state.red
 
     end, before = jax.lax.scan(advance, loop.begin(problem, method)[0], method.steps)
-    return jax.vmap(lambda red: red[problem.region.window])(jax.numpy.concatenate([before, end.state.red[None]]))
+    return jax.vmap(lambda red: red[problem.region.window])(
+        jax.numpy.concatenate([before, end.state.red[None]])
+    )
 
 
 def rmse_by_pass(

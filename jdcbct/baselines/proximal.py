@@ -15,6 +15,7 @@ from jdcbct.geometry import Geometry
 from jdcbct.nodes import NODES, expand
 from jdcbct.physics.model import Model
 from jdcbct.projection.projector import backproject, project
+from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.correction import corrected_lines
 from jdcbct.solver.huber import voxel_means
 from jdcbct.solver.parts import ImageUpdate, Prior
@@ -50,7 +51,8 @@ class TotalVariation(Prior):
         per_view = _first_slope_per_mm(state.model(problem)) * problem.domain.voxel_size[2] * signal_noise
         gradient_noise = per_view * problem.geometry.views**0.5 / problem.projections.subsets
         length = step.relaxation / state.memory.curvature
-        return shrink_variation(*materialise((image, length * self.weight * gradient_noise)))
+        weight = length * self.weight * gradient_noise
+        return voxelwise(lambda volume: shrink_variation(*materialise((volume, weight))), image)
 
     def report(self, red: Array, problem: Problem) -> Array:
         # As the default method reports its image, so that neither gains by that.
@@ -114,29 +116,31 @@ class ProxPolyquant(ImageUpdate):
     def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
         model, domain = state.model(problem), problem.domain
 
+        def to_project(red: Array) -> Array:
+            channels = model.matter.channels(red)
+            return channels if self.kernels is None else jnp.concatenate([channels, red[None]])
+
         def compare(now: State, subset: Subset) -> Comparison:
-            ahead = now.red + now.memory.lead
-            channels, nodes, scatter = model.matter.channels(ahead), None, subset.scatter
-            volumes = channels if self.kernels is None else jnp.concatenate([channels, ahead[None]])
-            paths = project(volumes, domain, subset.geometry, problem.region.radius_mm)
-            lines, by_channel = attenuate(paths[: len(channels)], model)
+            ahead = voxelwise(jnp.add, now.red, now.memory.lead)
+            paths = project(voxelwise(to_project, ahead), domain, subset.geometry, problem.region.radius_mm)
+            lines, by_channel = attenuate(paths[: len(model.matter.channel_values)], model)
+            nodes, scatter = None, subset.scatter
             if self.kernels is not None:
                 nodes = _kernel_scatter(self.kernels, problem, model, ahead, subset, paths)
                 scatter = jnp.maximum(expand(nodes, subset.geometry.shape), 0)
             primary = primary_signal(jnp.maximum(lines, -1), model)
             expected = jnp.where(subset.valid, total_signal(primary, scatter) + 1e-15, 1)
             excess = jnp.where(subset.valid, primary * (1 - subset.signal / expected), 0)
-            descent = dot(
-                backproject(by_channel * excess, domain, subset.geometry), model.matter.slopes_at(ahead)
-            )
+            back = backproject(by_channel * excess, domain, subset.geometry)
+            descent = voxelwise(lambda back, red: dot(back, model.matter.slopes_at(red)), back, ahead)
             measured = corrected_lines(subset.signal, scatter, subset.open_signal, step.corrections)
             return Comparison(descent, measured, lines, nodes)
 
         def move(now: State, descent: Array, constrain: Constrain) -> State:
             lead, t, curvature = now.memory
-            moved, later = constrain(now.red + lead + step.relaxation / curvature * descent), next_momentum(t)
-            return now.replace(
-                red=moved, memory=Momentum((t - 1) / later * (moved - now.red), later, curvature)
-            )
+            length, later = step.relaxation / curvature, next_momentum(t)
+            moved = constrain(voxelwise(lambda a, b, c: a + b + length * c, now.red, lead, descent))
+            lead = voxelwise(lambda new, old: (t - 1) / later * (new - old), moved, now.red)
+            return now.replace(red=moved, memory=Momentum(lead, later, curvature))
 
         return sweep(problem, state, step, prior, compare, move)

@@ -17,6 +17,7 @@ from jdcbct.fusion import take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.precision import is_traced, single_precision
 from jdcbct.projection.orbit import Orbit, redundancy, survey
+from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.projection.voxel_driven import backproject_voxelwise
 from jdcbct.validation import validated
 
@@ -109,6 +110,7 @@ def _fdk(lines: Array, grid: Grid, geometry: Geometry, offset_panel: bool) -> Ar
         index = step * chunk + jnp.arange(chunk, dtype=jnp.int32)
         real, index = index < geometry.views, jnp.minimum(index, geometry.views - 1)
         share = jnp.where(real, weights.share[index], 0)
-        return total + fdk_part(lines[index], share, weights, grid, geometry[index])
+        return total + z_last(fdk_part(lines[index], share, weights, grid, geometry[index]))
 
-    return lax.fori_loop(0, -(-geometry.views // chunk), add, jnp.zeros(grid.shape, jnp.float32))
+    start = z_last(jnp.zeros(grid.shape, jnp.float32))
+    return z_first(lax.fori_loop(0, -(-geometry.views // chunk), add, start))

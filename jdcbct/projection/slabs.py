@@ -23,12 +23,31 @@ _MAX_SMEAR_VOXELS = 2.0
 _BATCH_BYTES = 32 * 2**20
 
 
+def z_last(volumes: Any) -> Any:
+    """Volumes in the pencils' order. Stored so between two operators, they need no transposing for either."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -3, -1) if jnp.ndim(a) >= 3 else a, volumes)
+
+
+def z_first(volumes: Any) -> Any:
+    """The inverse of `z_last`."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, -3) if jnp.ndim(a) >= 3 else a, volumes)
+
+
+def voxelwise(function: Callable[..., Any], *volumes: Any) -> Any:
+    """`function(*volumes)`, for one that treats all axes alike, computed in the pencils' order.
+
+    XLA cancels transposes that meet, but not those with arithmetic between them, which cost the default
+    method a fifth of its image updates' time.
+    """
+    return z_first(function(*z_last(volumes)))
+
+
 def to_pencils(volume: Float[Array, "*c z y x"]) -> Float[Array, "*c yx z"]:
-    return jnp.swapaxes(volume.reshape(*volume.shape[:-2], -1), -1, -2)
+    return z_last(volume).reshape(*volume.shape[:-3], -1, volume.shape[-3])
 
 
 def from_pencils(pencils: Float[Array, "*c yx z"], grid: Grid) -> Float[Array, "*c z y x"]:
-    return jnp.swapaxes(pencils, -1, -2).reshape(*pencils.shape[:-2], *grid.shape)
+    return z_first(pencils.reshape(*pencils.shape[:-2], *grid.shape[1:], grid.shape[0]))
 
 
 def pencil_positions(grid: Grid) -> tuple[Float[Array, " yx"], Float[Array, " yx"]]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jdcbct.forward.primary import open_beam_slopes
 from jdcbct.fusion import materialise
+from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.parts import Prior
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
@@ -42,7 +43,7 @@ class HuberPrior(Prior):
         hold = problem.projections.subset_size * problem.domain.voxel_size[2] / (2 * problem.region.radius_mm)
         pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * hold, self.most_pull)
         edge, pull = materialise((jnp.where(state.has_metal, self.metal_edge, edge), pull))
-        return image + pull * huber_descent(state.red, edge)
+        return voxelwise(lambda moved, before: moved + pull * huber_descent(before, edge), image, state.red)
 
     def report(self, red: Array, problem: Problem) -> Array:
         # In a noisy scan the prior has already flattened the overshoot that the means are there to undo.
@@ -65,7 +66,7 @@ def _neighbours(padded: Array, axes: tuple[int, ...]) -> Iterator[Array]:
             yield lax.slice(padded, first, [f + n for f, n in zip(first, inner, strict=True)])
 
 
-def huber_descent(image: Float[Array, "z y x"], edge: Float[Array, ""]) -> Float[Array, "z y x"]:
+def huber_descent(image: Float[Array, "a b c"], edge: Float[Array, ""]) -> Float[Array, "a b c"]:
     """Minus the gradient of a Huber potential, for an image that is not negative."""
     # A negative value marks the outside, which pulls on nothing.
     neighbours = _neighbours(materialise(jnp.pad(image, 1, constant_values=-1)), (0, 1, 2))

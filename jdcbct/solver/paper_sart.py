@@ -9,6 +9,7 @@ from jdcbct.forward.primary import attenuate
 from jdcbct.fusion import dot
 from jdcbct.physics.matter import Matter
 from jdcbct.projection.projector import backproject, project
+from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.parts import ImageUpdate, Prior
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
@@ -36,8 +37,8 @@ def ray_steps(
 
 
 def mean_over_rays(
-    total: Float[Array, "z y x"], coverage: Float[Array, "z y x"], least: Any
-) -> Float[Array, "z y x"]:
+    total: Float[Array, "*voxels"], coverage: Float[Array, "*voxels"], least: Any
+) -> Float[Array, "*voxels"]:
     """Equation 22b: each voxel's weights sum to one, unless the rays barely touch it."""
     return total / jnp.maximum(coverage, least * coverage.max())
 
@@ -55,29 +56,30 @@ class PaperSart(ImageUpdate):
 
     def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
         model, domain = state.model(problem), problem.domain
-        matter, slopes = model.matter, model.matter.segment_slopes()
+        matter = model.matter
+
+        def channels_and_segments(red: Array, support: Array) -> Array:
+            members = [support & (matter.segment_of(red) == k) for k in range(len(matter.red) - 1)]
+            return jnp.concatenate([matter.channels(red), jnp.stack(members).astype(jnp.float32)])
 
         def compare(now: State, subset: Subset) -> Comparison:
-            segment, support = matter.segment_of(now.red), problem.region.support()
-            members = [(support & (segment == k)).astype(jnp.float32) for k in range(slopes.shape[1])]
-            volumes = jnp.stack([*matter.channels(now.red), *members])
-            paths, lengths = jnp.split(
-                project(volumes, domain, subset.geometry, problem.region.radius_mm), [len(slopes)]
-            )
+            volumes = voxelwise(channels_and_segments, now.red, problem.region.support())
+            paths = project(volumes, domain, subset.geometry, problem.region.radius_mm)
+            paths, lengths = jnp.split(paths, [len(matter.channel_values)])
             (predicted, by_channel), measured = attenuate(paths, model), subset.lines(step.corrections)
             steps = ray_steps(
                 measured - predicted, linearise(matter, by_channel), lengths, domain.voxel_size[2]
             )
-            steps = jnp.where(
-                subset.valid, jnp.where(subset.scatter < subset.signal, steps, self.starved_weight * steps), 0
-            )
+            steps = jnp.where(subset.scatter < subset.signal, steps, self.starved_weight * steps)
             ones = jnp.broadcast_to(subset.real[:, None, None], steps.shape).astype(jnp.float32)
-            *back, coverage = backproject(jnp.stack([*(by_channel * steps), ones]), domain, subset.geometry)
-            return Comparison((dot(back, matter.slopes_at(now.red)), coverage), measured, predicted)
+            rays = jnp.concatenate([by_channel * jnp.where(subset.valid, steps, 0), ones[None]])
+            return Comparison(backproject(rays, domain, subset.geometry), measured, predicted)
 
-        def move(now: State, sums: tuple[Array, Array], constrain: Constrain) -> State:
-            return now.replace(
-                red=constrain(now.red + step.relaxation * mean_over_rays(*sums, self.least_coverage))
-            )
+        def advance(red: Array, sums: Array) -> Array:
+            total = dot(sums[:-1], matter.slopes_at(red))
+            return red + step.relaxation * mean_over_rays(total, sums[-1], self.least_coverage)
+
+        def move(now: State, sums: Array, constrain: Constrain) -> State:
+            return now.replace(red=constrain(voxelwise(advance, now.red, sums)))
 
         return sweep(problem, state, step, prior, compare, move)

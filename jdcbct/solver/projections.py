@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdcbct.fusion import materialise, take
+from jdcbct.projection.slabs import voxelwise
 
 
 def fill_masked(
@@ -68,7 +69,7 @@ class Projections(eqx.Module):
         return take(take(images, self.nearest_lit[0], 1), self.nearest_lit[1], 2)
 
     def sum_over_devices(self, parts: Any) -> Any:
-        return parts if self.axis_name is None else lax.psum(parts, self.axis_name)
+        return parts if self.axis_name is None else voxelwise(lambda a: lax.psum(a, self.axis_name), parts)
 
     def max_over_devices(self, parts: Any) -> Any:
         return parts if self.axis_name is None else lax.pmax(parts, self.axis_name)

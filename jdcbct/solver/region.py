@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jdcbct.fusion import materialise
 from jdcbct.geometry import Grid
+from jdcbct.projection.slabs import voxelwise
 
 
 class Region(eqx.Module):
@@ -29,11 +30,11 @@ class Region(eqx.Module):
         z, y, x = map(self.domain.coordinates, range(3))
         across = jnp.hypot(x, y[:, None]) <= self.radius_mm
         across, along = materialise((across, (z >= self.heights_mm[0]) & (z <= self.heights_mm[1])))
-        return along[:, None, None] & across
+        return voxelwise(jnp.logical_and, along[:, None, None], across[None])
 
     def confine(self, image: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
         """Not negative, and zero outside the support."""
-        return jnp.where(self.support(), jnp.maximum(image, 0), 0)
+        return voxelwise(lambda inside, a: jnp.where(inside, jnp.maximum(a, 0), 0), self.support(), image)
 
     @property
     def window(self) -> tuple[slice, ...]:

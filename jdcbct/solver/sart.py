@@ -19,6 +19,7 @@ from jdcbct.fusion import materialise
 from jdcbct.physics.lookup import piecewise
 from jdcbct.projection.orbit import fan_angles, panel_taper
 from jdcbct.projection.projector import project
+from jdcbct.projection.slabs import voxelwise
 from jdcbct.projection.voxel_driven import backproject_voxelwise
 from jdcbct.solver.huber import HuberPrior
 from jdcbct.solver.parts import ImageUpdate, Prior
@@ -53,7 +54,7 @@ class WeightedSart(ImageUpdate):
         background = background_share(model) * model.source.open_signal
 
         def compare(now: State, subset: Subset) -> Comparison:
-            channels = jnp.stack([now.red, *(piecewise(now.red, knots, values) for values in others)])
+            channels = voxelwise(lambda a: jnp.stack([a, *(piecewise(a, knots, b) for b in others)]), now.red)
             predicted, slopes = attenuate(
                 project(channels, region.domain, subset.geometry, region.radius_mm), model
             )

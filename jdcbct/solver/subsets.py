@@ -13,6 +13,7 @@ from jdcbct.forward.counts import restore
 from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry
 from jdcbct.nodes import expand
+from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.solver.correction import corrected_lines, non_negative
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.projections import fill_masked
@@ -89,20 +90,20 @@ def over_subsets(
     def advance(loop: tuple) -> tuple:
         done, carry, table = loop
         subset = read((first + done) % projections.subsets)
-        carry, entries = visit(carry, subset)
+        carry, entries = visit(z_first(carry), subset)
         where = jnp.where(subset.real, subset.views, views)
         table = jax.tree.map(lambda a, new: a.at[where].set(new, mode="drop"), table, (entries, 1))
-        return done + 1, carry, table
+        return done + 1, z_last(carry), table
 
     empty = jax.tree.map(jnp.zeros_like, by_view), jnp.zeros(views, jnp.int32)
     _, carry, table = eqxi.while_loop(
         lambda loop: loop[0] < count,
         advance,
-        (jnp.int32(0), carry, empty),
+        (jnp.int32(0), z_last(carry), empty),
         kind="checkpointed",
         checkpoints=_CHECKPOINTS,
     )
     entries, visited = projections.sum_over_devices(table)
-    return carry, jax.tree.map(
+    return z_first(carry), jax.tree.map(
         lambda new, old: jnp.where(visited.reshape(-1, *[1] * (new.ndim - 1)) > 0, new, old), entries, by_view
     )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jdcbct.fusion import take
 from jdcbct.nodes import NODES, shrink
+from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.correction import SHADOW
 from jdcbct.solver.parts import Prior, call_part
 from jdcbct.solver.problem import Problem
@@ -63,7 +64,9 @@ def sweep(
     """
 
     def relax(state: State, change: Array, constrain: Constrain) -> State:
-        return state.replace(red=constrain(state.red + step.relaxation * change))
+        return state.replace(
+            red=constrain(voxelwise(lambda a, b: a + step.relaxation * b, state.red, change))
+        )
 
     def visit(carry: tuple, subset: Subset) -> tuple[tuple, tuple]:
         now = state.replace(red=carry[0], memory=carry[1])
