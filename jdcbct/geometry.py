@@ -11,12 +11,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jdcbct.errors import InputError
 from jdcbct.fusion import materialise
 from jdcbct.limits import check_volume_size
 from jdcbct.precision import is_traced
+
+Numbers = ArrayLike | Sequence[Any]
 
 
 def _floats(value: Any, count: int, name: str, positive: bool = True) -> tuple[float, ...]:
@@ -26,7 +28,7 @@ def _floats(value: Any, count: int, name: str, positive: bool = True) -> tuple[f
     return tuple(float(v) for v in np.broadcast_to(values, count))
 
 
-def _counts(value: Sequence[int], count: int, name: str) -> tuple[int, ...]:
+def _counts(value: Any, count: int, name: str) -> tuple[int, ...]:
     if np.shape(value) != (count,) or any(n < 1 or n != int(n) for n in value):
         raise InputError(f"{name} must be {count} positive whole numbers, not {value}")
     return tuple(int(n) for n in value)
@@ -50,9 +52,7 @@ class Grid(eqx.Module):
     voxel_size: tuple[float, ...] = eqx.field(static=True)
     center: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(
-        self, shape: Sequence[int], voxel_size: float | Sequence[float], center: float | Sequence[float] = 0.0
-    ):
+    def __init__(self, shape: Numbers, voxel_size: Numbers, center: Numbers = 0.0):
         self.shape = _counts(shape, 3, "the grid's shape")
         self.voxel_size = _floats(voxel_size, 3, "the voxel size")
         self.center = _floats(center, 3, "the grid's centre", positive=False)
@@ -111,8 +111,8 @@ class Geometry(eqx.Module):
         angles_deg: Any,
         source_to_axis: Any,
         source_to_detector: Any,
-        shape: Sequence[int],
-        pixel_size: float | Sequence[float],
+        shape: Numbers,
+        pixel_size: Numbers,
         detector_offset: Any = (0.0, 0.0),
         source_offset: Any = (0.0, 0.0),
     ) -> Geometry:

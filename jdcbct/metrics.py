@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from jdcbct.errors import InputError
 from jdcbct.geometry import Grid
+from jdcbct.limits import MAX_ENERGY_KEV
 from jdcbct.physics.curve import Curve, tissue_curve
 from jdcbct.physics.materials import Numbers
 from jdcbct.result import Result
-from jdcbct.scan import MAX_ENERGY_KEV
 from jdcbct.simulate.truth import Truth
 from jdcbct.validation import validated
 

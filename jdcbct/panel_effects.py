@@ -39,7 +39,7 @@ class PanelEffect(eqx.Module):
     def remove(
         self, recorded: Float[Any, "*views rows columns"], open_signal: Float[Any, "*#views rows columns"]
     ) -> Float[Any, "*views rows columns"]:
-        """The inverse of `apply`. This default iterates, and suits effects that change the signal by under half.
+        """The inverse of `apply`. This default iterates; it suits changes of under half the signal.
 
         Args:
             recorded: Counts after this effect, [view, row, column].
@@ -81,6 +81,7 @@ class Background(PanelEffect):
 
     Args:
         fraction: That share, from 0 to 0.5.
+        removal_steps: Not used: the removal is exact.
     """
 
     fraction: Any
@@ -105,6 +106,7 @@ class Glare(PanelEffect):
         fraction: That share, from 0 to 0.3.
         sigma_mm: The Gaussian's standard deviation on the panel, in mm.
         pixel_size: Row and column pitch, in mm.
+        removal_steps: Fixed-point steps of `remove`.
     """
 
     fraction: Any
@@ -158,7 +160,7 @@ def remove_effects(
 
 @eqx.filter_jit
 def flat_after(
-    effects: Sequence[PanelEffect], flat: Float[Array, "rows columns"], views: int
+    effects: Sequence[PanelEffect], flat: Float[Any, "rows columns"], views: int
 ) -> Float[Array, "rows columns"]:
     for effect in effects:
         flat = effect.apply_to_flat(flat, views)
@@ -167,7 +169,7 @@ def flat_after(
 
 @eqx.filter_jit
 def flat_before(
-    effects: Sequence[PanelEffect], flat: Float[Array, "rows columns"], views: int
+    effects: Sequence[PanelEffect], flat: Float[Any, "rows columns"], views: int
 ) -> Float[Array, "rows columns"]:
     for effect in reversed(effects):
         flat = effect.remove_from_flat(flat, views)

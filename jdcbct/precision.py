@@ -21,6 +21,6 @@ def as_float32(value: Any) -> Any:
 def single_precision(tree: T) -> T:
     """The tree with its float64 arrays as float32."""
     return jax.tree.map(
-        lambda leaf: leaf.astype(np.float32) if getattr(leaf, "dtype", None) == np.dtype(float) else leaf,
+        lambda leaf: leaf.astype(np.float32) if str(getattr(leaf, "dtype", "")) == "float64" else leaf,
         tree,
     )

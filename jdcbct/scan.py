@@ -145,7 +145,7 @@ class Panel(eqx.Module):
         grid: Its anti-scatter grid, if any.
         glare_fraction: The share of the signal that a Gaussian spreads, from 0 to 0.3.
         glare_sigma_mm: That Gaussian's standard deviation, in mm.
-        effects: Further effects, in the order in which they act after the glare. A scan file cannot store them.
+        effects: Further effects, in the order in which they act after the glare. Files cannot store them.
     """
 
     grid: AntiScatterGrid | None = None

@@ -3,7 +3,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
+from beartype import BeartypeConf, beartype
+from jaxtyping import install_import_hook
+
+# Every call into the package is held to its annotations, shapes included. An int may stand for a float.
+typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))
+sys.modules["shape_checks"] = sys.modules[__name__]
+install_import_hook("jdcbct", "shape_checks.typechecker")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Compiling is most of the tests' time. These halve it, for code that runs about half as fast.
 QUICK_COMPILE = (
@@ -20,8 +29,6 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = "" if tried.returncode else QUICK_COMPILE
     # Workers and subprocesses share what any of them compiled.
     if config.pluginmanager.has_plugin("cacheprovider"):
-        import jax
-
         cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

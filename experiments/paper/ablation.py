@@ -11,8 +11,8 @@ from experiments.paper.tables import tabulate
 from jdcbct import Scan, make_method, reconstruct
 from jdcbct.baselines import uncorrected
 from jdcbct.nodes import shrink
-from jdcbct.simulate import Truth
 from jdcbct.projection.coverage import coverage
+from jdcbct.simulate import Truth
 
 
 def without_scatter(scan: Scan, truth: Truth) -> Scan:

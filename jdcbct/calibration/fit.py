@@ -96,7 +96,7 @@ def _predict(
 ) -> Float[Array, "views columns"]:
     """Line integrals by the forward model, on a panel of one row whose open signal is one."""
     model = eqx.tree_at(lambda m: m.source.open_signal, model, jnp.ones_like(rays.measured[:1]))
-    model = dataclasses.replace(model, effects=[Background(parameters[1] ** 2)])
+    model = dataclasses.replace(model, effects=(Background(parameters[1] ** 2),))
     model = model.with_filter(material, parameters[0] * rays.filter_unit_mm)
     chord = _chord_mm(parameters, rays.passing, rays.longest_mm)
     lines = attenuate(model.matter.channels(rays.red)[:, None, None, None] * chord[:, None], model).lines

@@ -99,8 +99,8 @@ def doubts_about_fit(
     if not converged:
         yield Doubt(
             "convergence",
-            f"the image still changed by {history.update[-1]:.3f} RED in the last iteration; the data may not "
-            "fit the stated geometry or beam, or the schedule may be too short",
+            f"the image still changed by {history.update[-1]:.3f} RED in the last iteration; the data may "
+            "not fit the stated geometry or beam, or the schedule may be too short",
         )
 
 

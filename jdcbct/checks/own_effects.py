@@ -1,6 +1,7 @@
 """Panel effects of a user's own are undone once, on all views in the order of acquisition."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,12 +25,12 @@ _ROUND_TRIP = 2e-3  # the mean share of the counts by which `remove` may fail to
 @eqx.filter_jit
 def _restore(
     effects: tuple[PanelEffect, ...],
-    counts: Float[Array, "views rows columns"],
-    valid: Bool[Array, "views rows columns"],
-    flat: Float[Array, "rows columns"],
-    output: Float[Array, "views 1 1"],
+    counts: Float[Any, "views rows columns"],
+    valid: Bool[Any, "views rows columns"],
+    flat: Float[Any, "rows columns"],
+    output: Float[Any, "views 1 1"],
 ) -> tuple[Array, Array, Array]:
-    """The counts and the flat field before the effects, and how far those counts are from giving the first."""
+    """The counts and the flat field before the effects, and by how much the round trip misses."""
     counts, before = fill_masked(counts, valid, flat * output), flat_before(effects, flat, len(counts))
     restored = remove_effects(effects, counts, before * output)
     miss = jnp.abs(apply_effects(effects, restored, before * output) / counts - 1)
@@ -59,8 +60,8 @@ def without_own_effects(scan: Scan) -> tuple[Scan, list[Doubt]]:
             f"the panel's effects ({names}) cannot be undone; give them a `remove` that inverts `apply`"
         )
     message = (
-        f"removing the panel's effects ({names}) and applying them again misses the counts by {miss:.1%}, and "
-        "RED may be off by as much; give them a `remove` that inverts `apply`"
+        f"removing the panel's effects ({names}) and applying them again misses the counts by {miss:.1%}, "
+        "and RED may be off by as much; give them a `remove` that inverts `apply`"
     )
     scan = dataclasses.replace(
         scan,

@@ -82,5 +82,5 @@ def expected_counts(
     model, signal = single_precision(model), primary(red, grid, geometry, model)
     scatter = [] if multiple is None else [jnp.asarray(multiple, jnp.float32)]
     if rays:
-        scatter.append(jnp.add(*single_scatter(red, grid, geometry, model, key, rays, tuple(nodes))))
+        scatter.append(jnp.add(*single_scatter(red, grid, geometry, model, key, rays, nodes)))
     return record(total_signal(signal, *scatter), model, tube_output)

@@ -209,7 +209,7 @@ def write_scan(path: PathLike, scan: Scan, views: Iterable[np.ndarray] | None = 
         views: For a scan too large to hold, the projections one by one, in counts and in their own numeric
             type. `scan.data` is then not read, and may be a broadcast zero.
     """
-    if getattr(scan.panel, "effects", ()):
+    if scan.panel.effects:
         raise InputError(
             "a scan file cannot store the panel's effects; write the scan with "
             "`dataclasses.replace(scan.panel, effects=())` as its panel"

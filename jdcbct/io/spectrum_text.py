@@ -9,8 +9,8 @@ import numpy as np
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.atomic import PathLike
 from jdcbct.io.table import read_table
+from jdcbct.limits import MAX_ENERGY_KEV
 from jdcbct.physics.spectrum import Table
-from jdcbct.scan import MAX_ENERGY_KEV
 
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _SPEKTR_BINS = 150

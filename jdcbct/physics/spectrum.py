@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jdcbct.errors import InputError
+from jdcbct.limits import MAX_ENERGY_KEV
 from jdcbct.physics.materials import material
-from jdcbct.scan import MAX_ENERGY_KEV
 
 Table = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 

@@ -78,7 +78,9 @@ def fdk_part(
         distance = jnp.maximum(jnp.maximum(-column, column - (columns - 1)), 0).astype(image.dtype)
         fade = jnp.maximum(1 - distance / (columns / 4), 0)
         padded = take(lax.optimization_barrier(image), jnp.clip(column, 0, columns - 1), 1) * fade
-        return jnp.fft.irfft(jnp.fft.rfft(padded) * np.complex64(_ramp(length)), length)[:, : columns + added]
+        return jnp.fft.irfft(jnp.fft.rfft(padded) * _ramp(length).astype(np.complex64), length)[
+            :, : columns + added
+        ]
 
     return backproject_voxelwise(
         jax.vmap(filtered)(lines, geometry, share, before), grid, wide, 2, True, radius
@@ -103,7 +105,8 @@ def fdk(
 
 @eqx.filter_jit
 def _fdk(lines: Array, grid: Grid, geometry: Geometry, offset_panel: bool) -> Array:
-    weights = FdkWeights(*survey(geometry), offset_panel)
+    orbit, shares = survey(geometry)
+    weights = FdkWeights(orbit, shares, offset_panel)
     chunk = min(_VIEWS_PER_STEP, geometry.views)
 
     def add(step: Array, total: Array) -> Array:

@@ -103,7 +103,7 @@ def _jvp(primals: Any, tangents: Any, *, grid: Grid, tree: Any, adjoint: bool) -
     return out, term if isinstance(change, ad.Zero) else tangent + term
 
 
-def _transpose(cotangent: Any, _: Any, *leaves: Array, adjoint: bool, **parameters: Any) -> list[Any]:
+def _transpose(cotangent: Any, _: Any, *leaves: Any, adjoint: bool, **parameters: Any) -> list[Any]:
     out = _cone_beam.bind(ad.instantiate_zeros(cotangent), *leaves, adjoint=not adjoint, **parameters)
     return [out, *[None] * len(leaves)]
 

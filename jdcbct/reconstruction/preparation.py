@@ -49,8 +49,7 @@ def _check_curve(curve: Curve, relative_attenuation: np.ndarray) -> None:
         low, high = curve.red[falls[0] : falls[0] + 2]
         raise InputError(
             f"in this beam the curve's material at RED {high:.3f} attenuates no more than that at {low:.3f}, "
-            "so one "
-            "scan cannot tell them apart; give only the materials that the object holds"
+            "so one scan cannot tell them apart; give only the materials that the object holds"
         )
 
 

@@ -78,7 +78,7 @@ class Body(eqx.Module):
         sides = jnp.stack(
             [
                 jnp.stack([self.low[2], self.high[2]]) - source[2],
-                (self.centre - source) @ across + half * np.float32([-1, 1]),
+                (self.centre - source) @ across + half * np.array([-1, 1], np.float32),
             ]
         )
         shadow = sides[..., None] * view.source_to_detector / jnp.stack(self.depths(view))

@@ -4,6 +4,7 @@ A ray gathers what every point on it scatters toward the node, and its own exit 
 Coarsening the volume instead would blur the surface and overestimate scatter by 5 to 20%.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -247,7 +248,7 @@ def single_scatter(
     model: Model,
     key: PRNGKeyArray,
     rays: int = 512,
-    nodes: tuple[int, int] = NODES,
+    nodes: Sequence[int] = NODES,
 ) -> tuple[Float[Array, "views r c"], Float[Array, "views r c"]]:
     """Single Compton and Rayleigh signal per pixel, at the centres of `nodes` cells that tile the panel.
 
@@ -265,6 +266,8 @@ def single_scatter(
     body, batches = enclose(red, grid), int(np.ceil(rays / RAYS_PER_BATCH))
     geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
-    one_view = jax.checkpoint(lambda each: single_scatter_view(body, each[0], model, each[1], batches, nodes))
+    one_view = jax.checkpoint(
+        lambda each: single_scatter_view(body, each[0], model, each[1], batches, tuple(nodes))
+    )
     both = lax.map(one_view, (geometry, keys))
     return both[:, 0], both[:, 1]

@@ -1,1 +1,1 @@
-"""The joint iteration and its parts. All of it is pure: the host's work is in `reconstruction` and `checks`."""
+"""The joint iteration and its parts. All is pure: the host's work is in `reconstruction` and `checks`."""

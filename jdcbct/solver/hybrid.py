@@ -152,7 +152,7 @@ class HybridScatter(ScatterEstimate):
         return problem.projections.map_over_devices(one_view, len(views))
 
     def _photon_multiplier(self, state: State) -> Array:
-        """More photons where scatter outweighs the primary, since the error that matters is relative to that."""
+        """More photons where scatter outweighs the primary, since errors count relative to the primary."""
         ratio = jnp.minimum(state.scatter / jnp.maximum(state.signal - state.scatter, 1e-20), 10)
         return jnp.clip(jnp.mean(ratio**2) / self.usual_scatter_ratio, *self.photon_range)
 

@@ -41,7 +41,7 @@ class Solution(eqx.Module):
 
     Attributes:
         red: Relative electron density, [z, y, x] on the problem's grid.
-        scatter_nodes: The last scatter estimate in the scan's counts, [view, r, c]; `expand` takes it to pixels.
+        scatter_nodes: The last scatter estimate in the scan's counts, [view, r, c]; see `expand`.
         history: One entry for each row of the schedule; NaN past `iterations`.
         iterations: How many were run.
     """
@@ -126,7 +126,7 @@ def finish(problem: Problem, method: Method, progress: Progress) -> tuple[Array,
 def require_initial(initial: Any, shape: tuple[int, ...]) -> None:
     if initial is not None and jnp.shape(initial) != shape:
         raise InputError(
-            f"the initial image has shape {jnp.shape(initial)} but the grid {shape}; pass the grid that it is on"
+            f"the initial image has shape {jnp.shape(initial)} but the grid {shape}; pass its own grid"
         )
 
 

@@ -18,7 +18,7 @@ def _is_function(leaf: Any) -> bool:
 
 
 def _with_static_functions(part: Any) -> Any:
-    """Functions move from the tree's leaves into its structure, so that a plain `jax.jit` takes the method."""
+    """Functions move from the tree's leaves into its structure, so that `jax.jit` takes the method."""
     if not any(map(_is_function, jax.tree.leaves(part))):
         return part
     return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if _is_function(leaf) else leaf, part)
@@ -34,7 +34,7 @@ def _require_callable(part: Any, interface: type, name: str, arguments: str) -> 
     except TypeError:
         pass_an_instance = "; pass an instance, not the class" if isinstance(part, type) else ""
         raise InputError(
-            f"`{name}` must be a {interface.__name__}, or a function or module of ({arguments}){pass_an_instance}"
+            f"`{name}` must be a {interface.__name__}, or a function of ({arguments}){pass_an_instance}"
         ) from None
 
 

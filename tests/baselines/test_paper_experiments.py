@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from PIL import Image
+from matplotlib.figure import Figure
 
 import jdcbct
 from experiments.paper import __main__ as everything
@@ -19,9 +19,26 @@ def test_quick_run_ranks_the_methods_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr("jdcbct.baselines.water_bench._CYLINDER_PHOTONS", 6e4)
     arguments = ["gammex", "--quick", "--output", str(tmp_path), "--methods", *METHODS]
     (case,) = parse_cases(None, arguments)
+    figures, save = {}, Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda f, *a, **k: (figures.setdefault(f), save(f, *a, **k)))
     everything.run(case)
-    for name in ("slices", "scatter", "ablation", "convergence"):
-        assert np.asarray(Image.open(case.folder / f"{name}.png").convert("L")).std() > 10
+    assert {path.stem for path in case.folder.glob("*.png")} == {
+        "slices",
+        "scatter",
+        "ablation",
+        "convergence",
+    }
+    slices, maps = (
+        {axes.get_title(): axes.images[0].get_array() for axes in figure.axes if axes.get_title()}
+        for figure in list(figures)[:2]
+    )
+    assert list(slices) == ["truth", *METHODS] and list(maps) == ["truth", *METHODS[1:]]
+    miss = {
+        name: np.abs(image - slices["truth"])[slices["truth"] > 0.9].mean() for name, image in slices.items()
+    }
+    for method in METHODS[1:]:
+        assert 0 < miss[method] < 0.8 * miss["uncorrected"]
+        assert maps[method].mean() == pytest.approx(maps["truth"].mean(), rel=0.3)
 
     for owner, name in ((jdcbct, "reconstruct"), (ablation, "reconstruct"), (convergence, "rmse_by_pass")):
         monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail("a cached result was computed again"))

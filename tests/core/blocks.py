@@ -21,7 +21,7 @@ def geometry(angles=None, columns=40, offset=0.0):
     return jdcbct.Geometry.circular(angles, 800, 1100, (32, columns), 7.0, (0, offset))
 
 
-def ball_scan(geometry, beam=BEAM):
+def ball_scan(geometry, beam=BEAM, insert="bone", insert_mm=BONE_MM):
     """A water ball with a ball of bone in it, free of scatter and noise."""
     source, across, normal = (np.float64(a).T[:, None, None] for a in geometry.frame())
     v, u = (np.float64(geometry.pixel_offsets(axis)) for axis in (0, 1))
@@ -34,14 +34,22 @@ def ball_scan(geometry, beam=BEAM):
             * np.sqrt(np.maximum(radius**2 - (np.cross([x, 0, 0] - source, ray) ** 2).sum(-1), 0))[..., None]
         )
 
-    water, bone = (jdcbct.material(name).attenuation_per_mm(beam.energy_kev) for name in ("water", "bone"))
-    weight = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
-    passed = (
-        np.exp(-chord(0, RADIUS_MM) * water - chord(BONE_X_MM, BONE_MM) * (bone - water))
-        @ weight
-        / weight.sum()
+    water, inner, aluminium = (
+        jdcbct.material(name).attenuation_per_mm(beam.energy_kev) for name in ("water", insert, "Al")
     )
-    return jdcbct.Scan(np.float32(5e4 * passed), np.full(geometry.shape, 5e4, np.float32), geometry, beam)
+    bowtie = np.zeros((1, 1)) if beam.bowtie_mm is None else beam.bowtie_mm[:, None]
+    weight = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
+    weight = 5e4 * weight / weight.sum() * np.exp(-bowtie * aluminium)
+    depth = chord(0, RADIUS_MM) * water + chord(BONE_X_MM, insert_mm) * (inner - water)
+    flat = np.broadcast_to(weight.sum(-1), geometry.shape)
+    return jdcbct.Scan(np.float32((np.exp(-depth) * weight).sum(-1)), np.float32(flat), geometry, beam)
+
+
+def balls(grid):
+    """The same object as RED in voxels."""
+    z, y, x = np.ix_(*map(grid.coordinates, range(3)))
+    bone = (x - BONE_X_MM) ** 2 + y**2 + z**2 < BONE_MM**2
+    return np.float32(np.where(bone, BONE, x**2 + y**2 + z**2 < RADIUS_MM**2))
 
 
 def means(red, grid):
@@ -60,12 +68,16 @@ def without_scatter():
     return dataclasses.replace(default_method(), scatter=None, name="scatter-free")
 
 
+def solved(scan, **options):
+    return jdcbct.reconstruct(scan, method=without_scatter(), **options)
+
+
 def frugal(method):
     scatter = dataclasses.replace(method.scatter, photons=4e4, rays=128.0)
     return dataclasses.replace(method, scatter=scatter, scatter_views=6)
 
 
-def run_with_devices(count, code):
+def run_with_devices(count, code, **settings):
     """Devices are fixed when JAX starts, so the code runs in a process of its own."""
     here = Path(__file__).parent
     environment = {
@@ -74,6 +86,9 @@ def run_with_devices(count, code):
     }
     prelude = "import blocks, jax, jdcbct, numpy as np\nscan = blocks.ball_scan(blocks.geometry())\n"
     done = subprocess.run(
-        [sys.executable, "-c", prelude + code], env=os.environ | environment, capture_output=True, text=True
+        [sys.executable, "-c", prelude + code],
+        env=os.environ | environment | settings,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr[-3000:]

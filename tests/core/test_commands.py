@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import blocks
@@ -41,6 +42,17 @@ def test_reconstruct_writes_the_documented_file_and_a_report(scan_path, tmp_path
         assert file["red"].attrs["voxel_size_mm"] == pytest.approx([7 * 8 / 11] * 3, rel=1e-4)
         assert json.loads(file.attrs["status"])["masked_pixels"] == 1
     assert "<img" in report.read_text()
+
+
+@pytest.mark.xdist_group("solver")  # which has compiled the same code
+def test_the_overhang_is_recorded(scan_path, tmp_path, monkeypatch):
+    def without_its_cost(scan, grid, method, **options):
+        idle = dataclasses.replace(blocks.frugal(method), steps=jdcbct.Schedule([1], effort=0))
+        return jdcbct.reconstruct(scan, grid, method=idle, **options)
+
+    monkeypatch.setattr("jdcbct.cli.reconstruct.reconstruct", without_its_cost)
+    assert main(["reconstruct", str(scan_path), "-o", str(tmp_path / "red.h5"), "--overhang", "37"]) == 0
+    assert jdcbct.read_result(tmp_path / "red.h5").settings["scatter"]["overhang_mm"] == 37
 
 
 def without(name):

@@ -1,6 +1,10 @@
+import dataclasses
+
 import blocks
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jdcbct
 from examples.own_prior import refine
@@ -35,11 +39,15 @@ for transform in (jax.pmap, jax.vmap):
     )
 
 
-def test_a_users_own_optax_reconstruction_finds_the_ball():
-    geometry = jdcbct.Geometry.circular(np.arange(5) * 72.0, 800, 1100, (12, 12), 22.0)
-    scan, grid = blocks.ball_scan(geometry), jdcbct.Grid((12, 12, 12), 14.0)
-    z, y, x = np.ix_(*map(grid.coordinates, range(3)))
-    radius = np.sqrt(x**2 + y**2 + z**2)
-    red = refine(scan, jnp.asarray(0.8 * (radius < 70), jnp.float32), grid, steps=25)
-    assert 0.93 < red[radius < 50].mean() < 1.2
-    assert red[radius > 90].mean() < 0.03
+def test_a_users_own_optax_reconstruction_finds_the_balls():
+    geometry, grid = blocks.geometry(np.arange(7) * 360 / 7).resampled((14, 14)), jdcbct.Grid((12,) * 3, 14.0)
+    true = blocks.balls(jdcbct.Grid((48,) * 3, 3.5)).reshape((12, 4) * 3).mean((1, 3, 5))
+    scan = blocks.ball_scan(geometry)
+    scene = true, grid, geometry, jdcbct.build_model(scan.beam, geometry, scan.flat), jax.random.key(1)
+    counts = jdcbct.expected_counts(*scene, jdcbct.monte_carlo(*scene, 2e4, (4, 4)).total, rays=0)
+    # The start is 15% light and has no bone.
+    start = jnp.asarray(0.85 * np.minimum(true, 1))
+    red = np.asarray(refine(dataclasses.replace(scan, data=np.asarray(counts)), start, grid, steps=60))
+    assert red[true == 1].mean() == pytest.approx(1, abs=0.03)
+    assert red[true > 1.6].mean() > 1.3
+    assert rmse(red, true) < 0.35 * rmse(np.asarray(start), true)

@@ -5,26 +5,26 @@ import dataclasses
 import blocks
 import numpy as np
 import pytest
-from blocks import BONE, codes
+from blocks import BONE, codes, solved
 
 import jdcbct
+from jdcbct.projection.coverage import automatic_binning
 from jdcbct.simulate import cylinder_phantom, simulate_scan
-from jdcbct.solver.domain import automatic_binning
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdcbct.DataWarning")
-
-
-def solved(scan, **options):
-    return jdcbct.reconstruct(scan, method=blocks.without_scatter(), **options)
 
 
 def test_a_short_unsorted_scan_with_a_wobbling_panel():
     random = np.random.default_rng(0)
     angles = random.permutation(300 + np.arange(50) * 4.2)
     geometry = jdcbct.Geometry.circular(angles, 800, 1100, (32, 40), 7.0, random.uniform(-3, 3, (50, 2)))
-    result = solved(blocks.ball_scan(geometry))
+    scan = blocks.ball_scan(geometry)
+    result = solved(scan)
     assert blocks.means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.012)
     assert not result.status.warnings
+    # The same method, under a name of its own, does warn of views that no image explains.
+    moving = np.stack([np.roll(view, random.integers(-3, 4), 0) for view in scan.data])
+    assert "misfit" in codes(solved(dataclasses.replace(scan, data=moving)))
 
 
 def test_a_half_fan_leaves_no_ring_and_a_small_grid_feels_the_matter_around_it():

@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import xraylib
 from scipy.integrate import trapezoid
+from scipy.special import ndtr
 
 import jdcbct
 from jdcbct import Beam, Geometry, Grid, material
+from jdcbct.forward.counts import record, restore
 from jdcbct.physics import lookup
-from jdcbct.physics.model import ideal_flat
-from jdcbct.physics.panel import strip_transmission
+from jdcbct.physics.strips import strip_transmission
+from jdcbct.physics.tabulate import ideal_flat
 
 BEAM = Beam(*jdcbct.tube_spectrum(120, {"Al": 1.0}))
 PANEL = Geometry.circular([0.0], 800, 1100, (64, 64), 2.0)
@@ -115,17 +117,15 @@ def test_a_leaky_grid_matches_rays_traced_through_its_strips():
 
 
 def test_glare_turns_an_edge_into_the_error_function_and_is_undone():
-    from scipy.special import ndtr
-
     beam = dataclasses.replace(BEAM, background_fraction=0.04)
     model = jdcbct.build_model(
         beam, PANEL, np.ones((64, 64)), panel=jdcbct.Panel(glare_fraction=0.1, glare_sigma_mm=8.0)
     )
     u = (np.arange(64) - 31.5) * 2
     edge = np.tile(np.float32(u > 0), (64, 1))
-    recorded = model.veil.apply(edge, model.open_signal)
-    np.testing.assert_allclose(recorded[32], 0.04 + 0.96 * (0.9 * (u > 0) + 0.1 * ndtr(u / 8)), atol=2e-4)
-    np.testing.assert_allclose(model.veil.remove(recorded, model.open_signal), edge, atol=1e-5)
+    recorded = record(edge[None], model)
+    np.testing.assert_allclose(recorded[0, 32], 0.04 + 0.96 * (0.9 * (u > 0) + 0.1 * ndtr(u / 8)), atol=2e-4)
+    np.testing.assert_allclose(restore(recorded, model)[0], edge, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,9 @@ import pytest
 import xraylib
 
 import jdcbct
-from jdcbct import Beam, Geometry, Grid
-from jdcbct.nodes import shrink
-from jdcbct.physics.model import Lines
+from experiments.tg195 import ratios_to_report, slab_tally
+from jdcbct import Beam, Geometry, Grid, Lines, shrink, single_scatter_sum
 from jdcbct.scatter.kernel import convolve
-from jdcbct.scatter.reference import single_scatter_sum
 from jdcbct.scatter.smoothing import smooth, view_modes
 from jdcbct.solver.correction import correct_primary
 
@@ -72,11 +70,19 @@ def test_standard_errors_describe_the_spread_between_runs():
 
 
 def test_monte_carlo_agrees_with_tg195(reference_data):
-    from experiments.tg195 import ratios_to_report
-
     for (_, part), ratios in ratios_to_report(reference_data / "tg195", 4e6).items():
         # The corner regions need ten times the photons; the experiment runs those.
         np.testing.assert_allclose(ratios[1:-1], 1, atol=0.05 if part == "single_rayleigh" else 0.03)
+
+
+def test_multiple_scatter_agrees_with_published_figures():
+    # AAPM TG-195 (Sechopoulos et al., Med. Phys. 42, 5679, 2015), case 2, full field, 56.4 keV: the mean of
+    # its codes in eV for each photon, by the region's place in steps of 30 mm from the centre.
+    published = {(0, 0): 11.478, (0, 3): 10.111, (3, 3): 8.932, (0, 6): 5.453}
+    tally = slab_tally(np.array([56.4]), np.ones(1), 2e6)["multiple"]
+    for (down, across), energy_ev in published.items():
+        mirrored = [np.rot90(tally, turns)[6 + down, 6 + across] for turns in range(4)]
+        assert np.mean(mirrored) == pytest.approx(energy_ev, rel=0.03)
 
 
 def test_fft_convolution_equals_the_direct_sum():
@@ -129,7 +135,7 @@ def test_the_forward_models_gradient_matches_finite_differences_and_it_maps():
 
     def total(red):
         counts = jdcbct.expected_counts(red, GRID, VIEW, model, KEY, fixed, rays=64, nodes=(8, 8))
-        scatter = counts - model.veil.apply(jdcbct.primary(red, GRID, VIEW, model), model.open_signal)
+        scatter = counts - jdcbct.expected_counts(red, GRID, VIEW, model, KEY, rays=0)
         # Scatter is a small part of the counts, so it gets a term of its own.
         return jnp.log(counts).mean() + jnp.log(scatter.mean())
 

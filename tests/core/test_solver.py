@@ -8,8 +8,8 @@ import pytest
 from blocks import BONE, codes
 
 import jdcbct
-from jdcbct import reconstruction
 from jdcbct.metrics import rmse
+from jdcbct.reconstruction import job
 from jdcbct.solver.methods import default_method, paper_method
 
 pytestmark = [pytest.mark.filterwarnings("ignore::jdcbct.DataWarning"), pytest.mark.xdist_group("solver")]
@@ -20,12 +20,7 @@ DEFAULT = blocks.frugal(default_method())
 def scattered():
     """The balls with scatter from the Monte Carlo. They hardly differ by view, so ten views serve."""
     scan, grid = blocks.ball_scan(blocks.geometry()), jdcbct.Grid((72, 72, 72), 2.0)
-    z, y, x = np.ix_(*map(grid.coordinates, range(3)))
-    red = np.where(
-        (x - blocks.BONE_X_MM) ** 2 + y**2 + z**2 < blocks.BONE_MM**2,
-        BONE,
-        x**2 + y**2 + z**2 < blocks.RADIUS_MM**2,
-    )
+    red = blocks.balls(grid)
     model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat)
     tally = jdcbct.monte_carlo(red, grid, scan.geometry[2::5], model, jax.random.key(5), 3e5, (8, 10))
     scatter = np.repeat(jdcbct.expand(np.asarray(tally.total), scan.geometry.shape), 5, 0)
@@ -44,6 +39,13 @@ def test_scatter_and_hardening_are_removed_together():
     assert result.scatter.mean() == pytest.approx(scattered()[1].mean(), rel=0.04)
     assert result.status.converged
     assert result.history.residual[-1] < result.history.residual[0]
+
+
+def test_solve_under_a_users_jit_gives_what_reconstruct_does():
+    solution = jax.jit(jdcbct.solve)(jdcbct.prepare(scattered()[0], DEFAULT), DEFAULT, jax.random.key(0))
+    assert solution.iterations == corrected().status.iterations
+    assert rmse(np.asarray(solution.red), corrected().red) < 2e-4
+    np.testing.assert_allclose(solution.scatter_nodes, corrected().scatter_nodes, rtol=0.01)
 
 
 def test_the_papers_method_corrects_too():
@@ -112,14 +114,14 @@ def test_scatter_that_the_model_cannot_explain_is_blamed_on_the_spectrum():
 
 
 def test_an_interrupted_run_resumes_to_the_same_image(tmp_path, monkeypatch):
-    scan, path, save = scattered()[0], tmp_path / "state.h5", reconstruction.write_checkpoint
+    scan, path, save = scattered()[0], tmp_path / "state.h5", job.write_checkpoint
 
-    def die_after_two(path, job, arrays):
-        save(path, job, arrays)
+    def die_after_two(path, name, arrays):
+        save(path, name, arrays)
         if len(arrays[0]) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(reconstruction, "write_checkpoint", die_after_two)
+    monkeypatch.setattr(job, "write_checkpoint", die_after_two)
     with pytest.raises(KeyboardInterrupt):
         jdcbct.reconstruct(scan, method=DEFAULT, checkpoint=path)
     # A run that began again would be interrupted again.
@@ -136,9 +138,11 @@ def test_four_devices_share_the_views_and_give_the_image_of_one(tmp_path):
     blocks.run_with_devices(
         4,
         f"""
-from jdcbct.solver import devices, methods
+from jdcbct.reconstruction import devices
+from jdcbct.solver import methods
 scan, method = jdcbct.read_scan({str(tmp_path / "scan.h5")!r}), blocks.frugal(methods.default_method())
-shards = devices.distribute(jdcbct.prepare(scan, method), devices.make_mesh()).data.addressable_shards
+problem = devices.distribute(jdcbct.prepare(scan, method), devices.make_mesh())
+shards = problem.projections.counts.addressable_shards
 assert [len(shard.data) for shard in shards] == [15] * 4
 held = set(view.tobytes() for shard in shards for view in np.asarray(shard.data))
 assert held == set(view.tobytes() for view in scan.data)

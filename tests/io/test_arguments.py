@@ -7,8 +7,7 @@ import pytest
 from spheres import BEAM, VIEWS, scan_of
 
 import jdcbct
-from jdcbct import InputError, metrics, simulate
-from jdcbct.result import History, Status
+from jdcbct import History, InputError, Status, metrics, simulate
 
 SCAN = scan_of(VIEWS.astype(np.float32))
 RED, GRID = np.ones((2, 3, 4), np.float32), jdcbct.Grid((2, 3, 4), 1.0)
@@ -44,9 +43,7 @@ def test_wrong_arguments(function, arguments, cause, tmp_path, monkeypatch):
 
 
 def test_a_scan_file_cannot_store_panel_effects(tmp_path):
-    class PanelWithEffects(jdcbct.Panel):
-        effects: tuple = (np.sqrt,)
-
+    panel = jdcbct.Panel(effects=[jdcbct.Background(0.1)])
     with pytest.raises(InputError, match=r"cannot store.*dataclasses\.replace\(scan\.panel, effects=\(\)\)"):
-        jdcbct.write_scan(tmp_path / "scan.h5", dataclasses.replace(SCAN, panel=PanelWithEffects()))
+        jdcbct.write_scan(tmp_path / "scan.h5", dataclasses.replace(SCAN, panel=panel))
     assert not list(tmp_path.iterdir())

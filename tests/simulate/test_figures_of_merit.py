@@ -60,7 +60,7 @@ def test_score_of_a_result_on_another_grid_with_fewer_views():
     result = jdcbct.Result(
         0.98 * ramp(fine),
         fine,
-        History([], [], []),
+        History(*np.zeros((3, 0))),
         Status(True, 1),
         scatter_nodes=np.full((3, 4, 4), 4.0),
         panel_shape=(8, 8),

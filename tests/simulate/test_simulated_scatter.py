@@ -5,12 +5,13 @@ import json
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import jdcbct
 from experiments import multiple_scatter
 from jdcbct.io.truth_file import write_truth
 from jdcbct.nodes import shrink
-from jdcbct.physics.model import ideal_flat
+from jdcbct.physics.tabulate import ideal_flat
 from jdcbct.simulate import SCANNERS, simulate_scan, volume_phantom
 
 pytestmark = pytest.mark.xdist_group("simulation")
@@ -27,9 +28,16 @@ def simulation():
     return simulate_scan(block, GEOMETRY, BEAM, photons=0, histories=4e4, scatter_view_count=8, voxel_mm=5)
 
 
-def test_the_scan_is_the_sum_of_the_truths_parts(simulation):
-    scan, truth = simulation
-    np.testing.assert_allclose(scan.data[truth.views], truth.primary + truth.scatter, rtol=1e-5)
+def test_the_scan_holds_the_forward_models_primary_and_a_separate_monte_carlos_scatter(simulation):
+    scan, view = simulation[0], slice(7, 8)
+    scene = RED, GRID, GEOMETRY[view], jdcbct.build_model(BEAM, GEOMETRY, scan.flat)
+    primary = np.asarray(jdcbct.primary(*scene))
+    scatter = np.asarray(jdcbct.monte_carlo(*scene, jax.random.key(6), np.asarray(6e5, np.float32)).total)
+    # The two differ in how they sample the block's edge, so its deep shadow and the open beam are compared.
+    deep, clear = primary < 0.16 * scan.flat, ndimage.minimum_filter(primary / scan.flat, 3) > 0.999
+    expected = jdcbct.expand(scatter, GEOMETRY.shape)
+    for region in (ndimage.binary_erosion(deep, np.ones((1, 3, 3))), clear):
+        assert (scan.data[view] - primary)[region].mean() == pytest.approx(expected[region].mean(), rel=0.05)
 
 
 def test_an_interpolated_view_matches_its_own_monte_carlo(simulation):

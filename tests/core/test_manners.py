@@ -1,0 +1,66 @@
+"""Wrong arguments are named, and x64 changes nothing."""
+
+import dataclasses
+
+import blocks
+import jax
+import numpy as np
+import pytest
+
+import jdcbct
+
+SCAN, GRID, KEY = blocks.ball_scan(blocks.geometry()), jdcbct.Grid((16, 16, 16), 10.0), jax.random.key(0)
+RED, VIEW = blocks.balls(GRID), SCAN.geometry[:1]
+MODEL = jdcbct.build_model(SCAN.beam, VIEW)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: jdcbct.reconstruct("scan.h5"), "must be a Scan.*read_scan"),
+        (lambda: jdcbct.prepare(SCAN, "default"), "must be a Method.*make_method"),
+        (lambda: jdcbct.solve(SCAN, blocks.without_scatter(), KEY), "must be a Problem.*prepare"),
+        (lambda: jdcbct.primary(RED, GRID, VIEW, SCAN.beam), "must be a Model.*build_model"),
+        (lambda: jdcbct.expected_counts(RED, GRID, VIEW, SCAN.beam, KEY), "must be a Model"),
+        (lambda: jdcbct.monte_carlo(RED, GRID, VIEW, MODEL, 3), r"jax.random.key\(3\)"),
+        (lambda: jdcbct.single_scatter(RED, GRID, VIEW, MODEL, 0), "random key"),
+        (lambda: jdcbct.reconstruct(SCAN, key=1), "random key"),
+        (lambda: jdcbct.project(RED + 1j, GRID, VIEW), "real numbers"),
+        (lambda: jdcbct.fdk(SCAN.data + 1j, GRID, SCAN.geometry), "real numbers"),
+        (lambda: jdcbct.reconstruct(SCAN, initial=RED), "initial image has shape"),
+        (lambda: jdcbct.reconstruct(SCAN, GRID, initial=RED * np.nan), "NaN"),
+        (lambda: jdcbct.make_method("best", SCAN), ", ".join(jdcbct.METHODS)),
+        (lambda: jdcbct.Schedule([1, 1], [1, 1, 1]), "one entry for each iteration"),
+    ],
+)
+def test_a_wrong_argument_is_told_what_is_wanted(call, cause):
+    with pytest.raises(jdcbct.InputError, match=cause):
+        call()
+
+
+@pytest.mark.parametrize("name", ["default", "paper", "uncorrected", "ibhc", "pmsc", "fasks", "polysks"])
+def test_every_method_traces_with_x64_on(name, monkeypatch):
+    monkeypatch.setattr("jdcbct.baselines.water_bench._SLAB_PHOTONS", 2e3)
+    monkeypatch.setattr("jdcbct.baselines.water_bench._CYLINDER_PHOTONS", 2e3)
+    method = jdcbct.make_method(name, SCAN)
+    with jax.enable_x64():
+        assert jax.eval_shape(jdcbct.solve, jdcbct.prepare(SCAN, method), method, KEY).red.dtype == np.float32
+
+
+def test_x64_gives_the_same_values():
+    def everything():
+        scene = np.float64(RED), GRID, VIEW, jdcbct.build_model(SCAN.beam, VIEW), KEY
+        result = blocks.solved(dataclasses.replace(SCAN, data=np.float64(SCAN.data)))
+        return (
+            blocks.means(result.red, result.grid),
+            jdcbct.fdk(np.float64(SCAN.data), GRID, SCAN.geometry).std(),
+            sum(jdcbct.single_scatter(*scene, 64, (4, 4))).mean(),
+            jdcbct.monte_carlo(*scene, 1e5).total.mean(),
+        )
+
+    single = everything()
+    with jax.enable_x64():
+        double = everything()
+        assert jdcbct.project(np.float64(RED), GRID, VIEW).dtype == np.float64
+    for a, b, tolerance in zip(single, double, (1e-4, 1e-4, 0.03, 0.03), strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance)

@@ -1,0 +1,74 @@
+"""Reconstructions with what real scanners and patients add. The data are closed forms, but for the grid."""
+
+import dataclasses
+
+import blocks
+import numpy as np
+import pytest
+from blocks import BONE, means, solved
+from scipy import ndimage
+
+import jdcbct
+
+pytestmark = [pytest.mark.filterwarnings("ignore::jdcbct.DataWarning"), pytest.mark.xdist_group("no scatter")]
+BOWTIE = dataclasses.replace(blocks.BEAM, bowtie_mm=60 * np.linspace(-1, 1, 40) ** 2)
+
+
+def densities(scan):
+    result = solved(scan)
+    return means(result.red, result.grid)
+
+
+def test_titanium_is_found_and_read_on_its_own_curve():
+    result = solved(blocks.ball_scan(blocks.geometry(), insert="Ti", insert_mm=16.0))
+    z, y, x = np.ix_(*map(result.grid.coordinates, range(3)))
+    core = (x - blocks.BONE_X_MM) ** 2 + y**2 + z**2 < 9**2
+    assert result.settings["metal"]
+    assert result.red[core].mean() == pytest.approx(jdcbct.material("Ti").red, rel=0.04)
+    assert means(result.red, result.grid)[0] == pytest.approx(1, rel=0.015)
+
+
+def test_a_bowtie_hardens_each_column_differently():
+    scan = blocks.ball_scan(blocks.geometry(), BOWTIE)
+    assert densities(scan) == pytest.approx((1, BONE), rel=0.012)
+    unaware = dataclasses.replace(scan, beam=dataclasses.replace(BOWTIE, bowtie_mm=np.zeros(40)))
+    assert densities(unaware)[0] < 0.97
+
+
+def test_glare_and_background_are_removed():
+    scan = blocks.ball_scan(blocks.geometry())
+    spread = ndimage.gaussian_filter(scan.data, (0, 3, 3), mode="nearest")
+    scan = dataclasses.replace(scan, data=0.98 * (0.9 * scan.data + 0.1 * spread) + 0.02 * scan.flat)
+    beam = dataclasses.replace(scan.beam, background_fraction=0.02)
+    stated = dataclasses.replace(scan, beam=beam, panel=jdcbct.Panel(glare_fraction=0.1, glare_sigma_mm=21.0))
+    assert densities(stated) == pytest.approx((1, BONE), rel=0.012)
+    assert densities(dataclasses.replace(scan, beam=beam))[0] < 0.97
+
+
+def test_a_collimator_hides_rows_and_leaves_the_middle_right():
+    scan = blocks.ball_scan(blocks.geometry())
+    lit = np.float32(np.abs(np.arange(32) - 15.5) < 8)[:, None]
+    field_mm = np.array([-56.0, 56, -140, 140])
+    result = solved(dataclasses.replace(scan, data=scan.data * lit, flat=scan.flat * lit, field_mm=field_mm))
+    z = np.abs(result.grid.coordinates(0))
+    middle = jdcbct.Grid(result.red[z < 30].shape, result.grid.voxel_size)
+    assert means(result.red[z < 30], middle) == pytest.approx((1, BONE), rel=0.012)
+    assert result.status.masked_pixels == 0
+    assert not result.determined[z > 45].any()
+
+
+def test_scatter_is_right_behind_a_grid_with_a_bowtie_glare_and_a_collimator():
+    panel = jdcbct.Panel(jdcbct.AntiScatterGrid(4.0, 40.0), 0.05)
+    scan, truth = jdcbct.simulate_scan(
+        jdcbct.simulate.cylinder_phantom("water", 160.0),
+        *(blocks.geometry(), BOWTIE, panel, [-84.0, 84.0, -140.0, 140.0]),
+        photons=0,
+        histories=1e5,
+        scatter_view_count=2,
+    )
+    result = jdcbct.reconstruct(scan, method=blocks.frugal(jdcbct.make_method("default", scan)))
+    shadow = truth.primary < 0.5 * truth.flat
+    assert result.scatter_at(truth.views)[shadow].mean() == pytest.approx(
+        truth.scatter[shadow].mean(), rel=0.06
+    )
+    assert jdcbct.score(result, truth)["mre"] < 1.2
