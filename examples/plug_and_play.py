@@ -3,7 +3,6 @@
 python examples/plug_and_play.py
 """
 
-import dataclasses
 import itertools
 
 import equinox as eqx
@@ -16,7 +15,7 @@ import jdcbct
 class Bilateral(eqx.Module):
     """Each voxel becomes a mean of those neighbours that resemble it. Put your own network here."""
 
-    noise_red: float = 0.1
+    noise_red: float = 0.06
 
     def __call__(self, red: jax.Array, grid: jdcbct.Grid) -> jax.Array:
         padded, total, weights = jnp.pad(red, 1, "edge"), 0.0, 0.0
@@ -27,18 +26,10 @@ class Bilateral(eqx.Module):
         return total / weights
 
 
-def main(views: int = 120, pixels: int = 64, scatter: bool = True) -> dict[str, float]:
-    scanner = jdcbct.simulate.SCANNERS["head"]
-    setting = jdcbct.phantom("head"), scanner.geometry(views, pixels), scanner.beam()
-    scan, truth = jdcbct.simulate_scan(*setting, photons=3e3, scatter=scatter)
-    errors = {}
-    for label, prior in (("no prior", jdcbct.Prior()), ("denoiser", Bilateral())):
-        method = jdcbct.make_method("default", scan, prior=prior)
-        method = method if scatter else dataclasses.replace(method, scatter=None)
-        errors[label] = jdcbct.score(jdcbct.reconstruct(scan, method=method), truth)["mre_voxel"]
-        print(f"{label}: RED is off by {errors[label]:.2f}% voxel by voxel")
-    return errors
-
-
 if __name__ == "__main__":
-    main()
+    scanner = jdcbct.simulate.SCANNERS["head"]
+    setting = jdcbct.phantom("head"), scanner.geometry(views=120, pixels=64), scanner.beam()
+    scan, truth = jdcbct.simulate_scan(*setting, photons=1e4)
+    for label, prior in (("no prior", jdcbct.Prior()), ("denoiser", Bilateral())):
+        result = jdcbct.reconstruct(scan, method=jdcbct.make_method("default", scan, prior=prior))
+        print(f"{label}: RED is off by {jdcbct.score(result, truth)['mre_voxel']:.2f}% voxel by voxel")

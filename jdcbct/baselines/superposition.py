@@ -111,7 +111,7 @@ class KernelSuperposition(ScatterEstimate):
         return over_subsets(problem, state.scatter, visit, None, state.scatter)[1]
 
 
-def _fit_group(bench: Bench, depth: np.ndarray, rings: np.ndarray) -> tuple[np.ndarray, ...]:
+def _fit_group(bench: Bench, depth: np.ndarray, rings: np.ndarray) -> tuple[Any, ...]:
     """Amplitudes, widths, α and β for some slabs, each slab's rings counting relative to their sum."""
     squared, gap = squared_distances_mm2(bench), bench.air_gap_mm
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 
 def next_momentum(t: Float[Array, ""]) -> Float[Array, ""]:
@@ -25,7 +25,7 @@ def _difference(volume: Array, axis: int) -> Array:
 
 
 def shrink_variation(
-    volume: Float[Array, "a b c"], weight: Float[Array, ""], steps: int = 5
+    volume: Float[Array, "a b c"], weight: Float[Array, ""], steps: int | Int[Array, ""] = 5
 ) -> Float[Array, "a b c"]:
     """The x ≥ 0 that minimises ½‖x - volume‖² + weight · TV(x), by accelerated steps on the dual."""
 

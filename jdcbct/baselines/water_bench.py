@@ -166,7 +166,9 @@ def cylinders(bench: Bench) -> Cylinders:
     for across, along, height in bench.thickest_mm() * _CYLINDERS:
         section = np.hypot(grid.coordinates(2) / across, grid.coordinates(1)[:, None] / along) < 1
         half = np.array([across, along, height])
-        body = Body(np.broadcast_to(section, grid.shape).ravel(), -half, half, 2 * half[:2].max(), grid)
+        body = Body(
+            np.tile(section.ravel(), grid.shape[0]).astype(np.float32), -half, half, 2 * half[:2].max(), grid
+        )
         scatter.append(_scatter(bench, bench.model, body, field, _CYLINDER_PHOTONS)[inner])
         # The depths at which each ray enters and leaves are the roots of a quadratic.
         pace = (u / across) ** 2 + along**-2

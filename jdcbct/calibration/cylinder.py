@@ -33,7 +33,7 @@ def middle_rows(lines: Float[np.ndarray, "views rows columns"]) -> tuple[slice, 
     depth = np.nan_to_num(lines).mean((0, 2))
     if depth.max() < 0.02:
         raise InputError("the scan shows no cylinder; check that the projections are not flat fields")
-    first, last = np.flatnonzero(depth > depth.max() / 2)[[0, -1]]
+    first, last = np.flatnonzero(depth > depth.max() / 2)[[0, -1]].tolist()
     count = int(np.clip((last - first + 1) // 3, 1, 8))
     start = (first + last + 2 - count) // 2
     return slice(start, start + count), (first, last)

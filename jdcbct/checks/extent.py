@@ -62,7 +62,7 @@ def find_extent(geometry: Geometry, seen: Coverage, inspection: Inspection) -> E
     truncated = side > max(_TRUNCATED, 2 * inspection.line_floor)
     widest = seen.source_to_axis * math.sin(np.abs(seen.orbit.fan).max())
     if truncated:
-        node_mm = lattice.pixel_size[1] * seen.source_to_axis / sdd.mean()
+        node_mm = float(lattice.pixel_size[1] * seen.source_to_axis / sdd.mean())
         beyond = _beyond_the_side_mm(inspection.lines, outer, side, widest, node_mm)
         radius = min(widest + beyond, 2 * widest, 0.8 * seen.source_to_axis)
     else:

@@ -1,7 +1,7 @@
 """`jdcbct convert`: every setting of the TOML file is also a flag."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -48,8 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         groups[setting.group].add_argument(flag(key), dest=key, help=setting.help, **_options(key))
 
 
-def _progress(views: Iterator[np.ndarray], count: int) -> Iterable[np.ndarray]:
-    return tqdm(views, total=count, unit="view", leave=False, disable=None, delay=1)
+def _progress(views: Iterator[np.ndarray], count: int) -> Iterator[np.ndarray]:
+    yield from tqdm(views, total=count, unit="view", leave=False, disable=None, delay=1)
 
 
 def _say(line: str) -> None:

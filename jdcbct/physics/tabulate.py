@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import xraylib
 from jaxtyping import Bool, Float
@@ -179,7 +180,8 @@ def _open_beam(flat: Any, field: np.ndarray, effects: tuple[PanelEffect, ...], v
     good = field & np.isfinite(flat) & (flat > 0)
     if not good.any():
         raise InputError("no pixel inside the field has a positive flat field; check the flat and field_mm")
-    flat = np.asarray(flat_before(effects, fill_from_nearest(flat, good) * field, views))
+    with jax.ensure_compile_time_eval():
+        flat = np.asarray(flat_before(effects, fill_from_nearest(flat, good) * field, views))
     if not np.isfinite(flat[field]).all():
         raise InputError(
             "the flat field is not finite once the panel's effects are removed; check their `remove`"

@@ -156,7 +156,8 @@ def fit_kernel(
         def step(carry: Any, floor: Any) -> tuple[Any, tuple[Array, Kernel]]:
             shape, state = carry
             visited, gradient = jax.value_and_grad(solved, has_aux=True)(shape)
-            change, state = optimiser.update(jnp.nan_to_num(gradient), state)
+            with jax.numpy_dtype_promotion("standard"):  # optax's schedules need it
+                change, state = optimiser.update(jnp.nan_to_num(gradient), state)
             return (jnp.clip(optax.apply_updates(shape, change), floor, _HIGHEST), state), visited
 
         return lax.scan(step, (shape, optimiser.init(shape)), _FLOORS)[1]

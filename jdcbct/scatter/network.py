@@ -105,7 +105,9 @@ def fit_network(
 
     def step(carry: Any, batch: Array) -> tuple[Any, None]:
         layers, state = carry
-        change, state = optimiser.update(jax.grad(misfit)(layers, batch), state)
+        gradient = jax.grad(misfit)(layers, batch)
+        with jax.numpy_dtype_promotion("standard"):  # optax's schedules need it
+            change, state = optimiser.update(gradient, state)
         return (optax.apply_updates(layers, change), state), None
 
     batches = jax.random.permutation(order_key, jnp.arange(steps * _VIEWS_PER_STEP) % len(target))

@@ -113,7 +113,7 @@ def simulate_scan(
             done = [job.result() for job in tqdm(tallies, "scatter", unit="view", disable=not progress)]
             nodes = denoised(done, [job.result() for job in singles], chosen.modes)
 
-    def scatter_in(views: Any) -> Float[np.ndarray, "3 *views rows columns"]:
+    def scatter_in(views: Any) -> Float[np.ndarray, "*views 3 rows columns"]:
         return np.maximum(
             expand(np.tensordot(np.asarray(chosen.weights)[views], nodes, (-1, 1)), shape[1:]), 0
         )

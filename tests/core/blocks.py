@@ -1,11 +1,13 @@
 """A small scan with a closed-form primary, shared by the solver's tests so that they share compiled code."""
 
 import dataclasses
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jdcbct
@@ -50,6 +52,17 @@ def balls(grid):
     z, y, x = np.ix_(*map(grid.coordinates, range(3)))
     bone = (x - BONE_X_MM) ** 2 + y**2 + z**2 < BONE_MM**2
     return np.float32(np.where(bone, BONE, x**2 + y**2 + z**2 < RADIUS_MM**2))
+
+
+@functools.cache
+def scattered():
+    """The balls with scatter from the Monte Carlo. They hardly differ by view, so ten views serve."""
+    scan, grid = ball_scan(geometry()), jdcbct.Grid((72, 72, 72), 2.0)
+    red = balls(grid)
+    model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat)
+    tally = jdcbct.monte_carlo(red, grid, scan.geometry[2::5], model, jax.random.key(5), 3e5, (8, 10))
+    scatter = np.repeat(jdcbct.expand(np.asarray(tally.total), scan.geometry.shape), 5, 0)
+    return dataclasses.replace(scan, data=scan.data + scatter), scatter
 
 
 def means(red, grid):

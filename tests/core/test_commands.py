@@ -1,4 +1,3 @@
-import dataclasses
 import json
 
 import blocks
@@ -44,13 +43,11 @@ def test_reconstruct_writes_the_documented_file_and_a_report(scan_path, tmp_path
     assert "<img" in report.read_text()
 
 
-@pytest.mark.xdist_group("solver")  # which has compiled the same code
 def test_the_overhang_is_recorded(scan_path, tmp_path, monkeypatch):
-    def without_its_cost(scan, grid, method, **options):
-        idle = dataclasses.replace(blocks.frugal(method), steps=jdcbct.Schedule([1], effort=0))
-        return jdcbct.reconstruct(scan, grid, method=idle, **options)
+    def no_scatter(self, problem, state, step, key):
+        return state.scatter
 
-    monkeypatch.setattr("jdcbct.cli.reconstruct.reconstruct", without_its_cost)
+    monkeypatch.setattr(jdcbct.HybridScatter, "__call__", no_scatter)
     assert main(["reconstruct", str(scan_path), "-o", str(tmp_path / "red.h5"), "--overhang", "37"]) == 0
     assert jdcbct.read_result(tmp_path / "red.h5").settings["scatter"]["overhang_mm"] == 37
 

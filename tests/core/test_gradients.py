@@ -15,11 +15,11 @@ from jax.flatten_util import ravel_pytree
 import jdcbct
 
 KEY = jax.random.key(0)
-GRID = jdcbct.Grid((24, 28, 26), (6.0, 5.0, 5.5))
-GEOMETRY = jdcbct.Geometry.circular([10.0, 70.0, 200.0], 300, 450, (20, 24), 9.0, (3.0, -6.0), (2.0, 1.0))
+GRID = jdcbct.Grid((40, 48, 44), (3.5, 3.0, 3.2))
+GEOMETRY = jdcbct.Geometry.circular(7 + np.arange(12) * 30, 500, 800, (56, 64), 4.5, (3.0, -6.0), (2.0, 1.0))
 Z, Y, X = np.ix_(*map(GRID.coordinates, range(3)))
-BLOB = np.float32(1.6 * np.exp(-((X - 14) ** 2 + (Y + 9) ** 2 + (Z - 8) ** 2) / 26**2))
-FIELDS = ("angles_deg", "source_to_axis", "source_to_detector", "detector_offset", "source_offset")
+BLOB = np.float32(1.6 * np.exp(-((X - 20) ** 2 + (Y + 14) ** 2 + (Z - 8) ** 2) / 20**2))
+MODEL = jdcbct.build_model(blocks.BEAM, GEOMETRY)
 
 
 def assert_matches_differences(loss, point, steps):
@@ -31,36 +31,32 @@ def assert_matches_differences(loss, point, steps):
     np.testing.assert_allclose(both(flat)[1] * steps, differences, rtol=0.02)
 
 
-def moved(by):
-    """The geometry, with each field of its first view changed."""
-    return dataclasses.replace(
-        GEOMETRY, **{name: jnp.asarray(getattr(GEOMETRY, name)).at[0].add(by[name]) for name in by}
-    )
-
-
-def weights(shape):
-    return np.float32(sum(np.ix_(*(np.linspace(0, 1 + n, size) for n, size in enumerate(shape)))))
-
-
 @pytest.mark.parametrize("function", ["project", "fdk", "expected_counts"])
-def test_in_the_geometry(function):
-    lines, model = jdcbct.project(BLOB, GRID, GEOMETRY), jdcbct.build_model(blocks.BEAM, GEOMETRY)
+def test_in_each_field_of_the_geometry(function):
+    lines = jdcbct.project(BLOB, GRID, GEOMETRY)
     output = {
         "project": lambda geometry: jdcbct.project(BLOB, GRID, geometry),
         "fdk": lambda geometry: jdcbct.fdk(lines, GRID, geometry) * BLOB,
-        "expected_counts": lambda geometry: jdcbct.expected_counts(BLOB, GRID, geometry, model, KEY, rays=0),
+        "expected_counts": lambda geometry: jdcbct.expected_counts(BLOB, GRID, geometry, MODEL, KEY, rays=0),
     }[function]
-    start = output(GEOMETRY)
-    steps = dict(zip(FIELDS, map(np.float32, (0.5, 1, 1, [1, 1], [1, 1])), strict=True))
-    assert_matches_differences(
-        lambda by: jnp.vdot(output(moved(by)) - start, weights(start.shape)),
-        jax.tree.map(np.zeros_like, steps),
-        steps,
-    )
+    steps = {"angles_deg": 0.5, "source_to_axis": 2.0, "source_to_detector": 3.0}
+    steps, tree_from = ravel_pytree(steps | {"detector_offset": np.full(2, 0.5), "source_offset": np.ones(2)})
+
+    @jax.jit
+    def moved(by):
+        # It varies by view: to first order, opposite views would cancel a steady shift in FDK.
+        sway = np.cos(np.deg2rad(GEOMETRY.angles_deg))
+        changed = {k: getattr(GEOMETRY, k) + jnp.tensordot(sway, v, 0) for k, v in tree_from(by).items()}
+        return output(dataclasses.replace(GEOMETRY, **changed))
+
+    misfit = jax.jit(jax.value_and_grad(lambda by, target: jnp.sum((moved(by) - target) ** 2)))
+    for nudge in jnp.diag(steps):
+        (low, _), (_, gradient), (high, _) = (misfit(n * nudge, moved(6 * nudge)) for n in (-1, 0, 1))
+        assert float(gradient @ nudge) == pytest.approx(float(high - low) / 2, rel=0.02)
 
 
 def test_the_forward_model_in_the_beam_and_the_panel():
-    beam = dataclasses.replace(blocks.BEAM, bowtie_mm=np.linspace(0, 9, 24), background_fraction=0.02)
+    beam = dataclasses.replace(blocks.BEAM, bowtie_mm=np.linspace(0, 9, 64), background_fraction=0.02)
     panel, view = jdcbct.Panel(jdcbct.AntiScatterGrid(4.0, 40.0), 0.08, 15.0), GEOMETRY[:1]
     model = jdcbct.build_model(beam, view, panel=panel)
 
@@ -75,7 +71,7 @@ def test_the_forward_model_in_the_beam_and_the_panel():
         changed = model.with_filter("Cu", 0.1)
         changed = eqx.tree_at(where, changed, [a * s for a, s in zip(where(changed), scales, strict=True)])
         counts = jdcbct.expected_counts(BLOB, GRID, view, changed, KEY, rays=64, nodes=(4, 4))
-        return jnp.mean(jnp.log(counts)[0, 6:16, 8:20])
+        return jnp.mean(jnp.log(counts)[0, 22:36, 32:46])
 
     assert_matches_differences(loss, np.ones(7, np.float32), np.full(7, 0.1, np.float32))
 
@@ -94,9 +90,9 @@ class Network(eqx.Module):
         return 500 * jax.nn.softplus(self.weights[0] + self.weights[1] * signal / 5e4) * (1 + red.mean())
 
 
-def reconstruction_loss(scan, passes):
+def reconstruction_loss(scan, passes, views_per_subset=12):
     method = dataclasses.replace(blocks.without_scatter(), steps=jdcbct.Schedule(passes, 0.8), tolerance=0.0)
-    problem = jdcbct.prepare(scan, method)
+    problem = jdcbct.prepare(scan, dataclasses.replace(method, views_per_subset=views_per_subset))
 
     def loss(parts):
         red = jdcbct.solve(problem, dataclasses.replace(method, **parts), KEY).red
@@ -121,21 +117,24 @@ def test_through_a_reconstruction_to_a_priors_and_a_scatter_networks_weights():
     assert_matches_differences(reconstruction_loss(scan, [1, 1]), PARTS, steps)
 
 
-def test_reverse_modes_memory_does_not_grow_with_the_subsets():
-    def largest_array(views):
-        loss = reconstruction_loss(blocks.ball_scan(blocks.geometry(np.arange(views) * 360 / views)), [9])
-        text = jax.jit(jax.grad(loss)).lower({"prior": PARTS["prior"]}).as_text()
-        shapes = set(re.findall(r"tensor<((?:\d+x){4,})f32>", text))
-        return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
-
-    # Keeping each subset's image would add an axis as long as the subsets are many.
-    assert largest_array(480) == largest_array(120)
-
-
-def differentiate_solve(scale):
+def test_reverse_mode_keeps_a_few_images_however_many_subsets_it_visits():
     scan = blocks.ball_scan(blocks.geometry())
-    method = jdcbct.make_method("default", scan, prior=Smoothing(scale))
-    return jdcbct.solve(jdcbct.prepare(scan, method), method, KEY).red
+    loss = reconstruction_loss(scan, [4], views_per_subset=1)  # 200 visits
+    program = jax.jit(jax.grad(loss)).lower({"prior": PARTS["prior"]}).as_text()
+    largest = max(math.prod(map(int, shape.split("x"))) for shape in re.findall(r"<([\dx]+)xf32>", program))
+    voxels = math.prod(jdcbct.default_grid(scan.geometry).shape)
+    assert voxels < largest < 12 * voxels
+
+
+def test_the_simulated_scatter_estimate_has_no_gradient_and_names_the_remedy():
+    method = jdcbct.make_method("default", None)
+    problem = jdcbct.prepare(blocks.ball_scan(blocks.geometry()), method)
+
+    def loss(prior):
+        return jdcbct.solve(problem, dataclasses.replace(method, prior=prior), KEY).red.sum()
+
+    with pytest.raises(jdcbct.NoGradientError, match="differentiable one as `scatter=`"):
+        jax.jit(jax.grad(loss)).lower(PARTS["prior"])
 
 
 def scene(scale=1.0, offset=0.0):
@@ -148,9 +147,8 @@ def scene(scale=1.0, offset=0.0):
     [
         (lambda x: jdcbct.monte_carlo(*scene(x), 1e3).total, "monte_carlo has no gradient"),
         (lambda x: jdcbct.single_scatter(*scene(offset=x), 64, (4, 4))[0], "geometry"),
-        (lambda x: jdcbct.backproject(np.ones((3, 20, 24)), *scene(offset=x)[1:3]), "geometry"),
+        (lambda x: jdcbct.backproject(np.ones((12, 56, 64)), *scene(offset=x)[1:3]), "geometry"),
         (lambda x: jdcbct.Beam([40.0, 60.0], jnp.stack([x, x])).photon_fraction, "build the model outside"),
-        (differentiate_solve, "differentiable one as `scatter=`"),
     ],
 )
 def test_where_there_is_no_gradient_an_error_says_so(function, cause):

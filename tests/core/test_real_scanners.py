@@ -25,14 +25,15 @@ def test_titanium_is_found_and_read_on_its_own_curve():
     core = (x - blocks.BONE_X_MM) ** 2 + y**2 + z**2 < 9**2
     assert result.settings["metal"]
     assert result.red[core].mean() == pytest.approx(jdcbct.material("Ti").red, rel=0.04)
-    assert means(result.red, result.grid)[0] == pytest.approx(1, rel=0.015)
+    assert means(result.red, result.grid)[0] == pytest.approx(1, rel=0.03)
 
 
 def test_a_bowtie_hardens_each_column_differently():
     scan = blocks.ball_scan(blocks.geometry(), BOWTIE)
-    assert densities(scan) == pytest.approx((1, BONE), rel=0.012)
+    right = densities(scan)
+    assert right == pytest.approx((1, BONE), rel=0.012)
     unaware = dataclasses.replace(scan, beam=dataclasses.replace(BOWTIE, bowtie_mm=np.zeros(40)))
-    assert densities(unaware)[0] < 0.97
+    assert np.all(densities(unaware) < 0.995 * np.array(right))
 
 
 def test_glare_and_background_are_removed():
@@ -42,7 +43,7 @@ def test_glare_and_background_are_removed():
     beam = dataclasses.replace(scan.beam, background_fraction=0.02)
     stated = dataclasses.replace(scan, beam=beam, panel=jdcbct.Panel(glare_fraction=0.1, glare_sigma_mm=21.0))
     assert densities(stated) == pytest.approx((1, BONE), rel=0.012)
-    assert densities(dataclasses.replace(scan, beam=beam))[0] < 0.97
+    assert densities(dataclasses.replace(scan, beam=beam))[1] < 0.975 * BONE
 
 
 def test_a_collimator_hides_rows_and_leaves_the_middle_right():

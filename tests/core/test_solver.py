@@ -5,7 +5,7 @@ import blocks
 import jax
 import numpy as np
 import pytest
-from blocks import BONE, codes
+from blocks import BONE, codes, scattered
 
 import jdcbct
 from jdcbct.metrics import rmse
@@ -14,17 +14,6 @@ from jdcbct.solver.methods import default_method, paper_method
 
 pytestmark = [pytest.mark.filterwarnings("ignore::jdcbct.DataWarning"), pytest.mark.xdist_group("solver")]
 DEFAULT = blocks.frugal(default_method())
-
-
-@functools.cache
-def scattered():
-    """The balls with scatter from the Monte Carlo. They hardly differ by view, so ten views serve."""
-    scan, grid = blocks.ball_scan(blocks.geometry()), jdcbct.Grid((72, 72, 72), 2.0)
-    red = blocks.balls(grid)
-    model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat)
-    tally = jdcbct.monte_carlo(red, grid, scan.geometry[2::5], model, jax.random.key(5), 3e5, (8, 10))
-    scatter = np.repeat(jdcbct.expand(np.asarray(tally.total), scan.geometry.shape), 5, 0)
-    return dataclasses.replace(scan, data=scan.data + scatter), scatter
 
 
 @functools.cache

@@ -154,5 +154,4 @@ def convert(
     for doubt in signal_doubts(small) + ([] if chosen.get("find_axis") else alignment_doubts(small)):
         warnings.warn(doubt.message, DataWarning, stacklevel=3)
     views = counts.read(range(count)) if axes is None else upright(range(count), header, axes)
-    # A progress bar passes for a collection, from which a run-time type checker would draw a view.
-    write_scan(output, header, iter(progress(views, count)))
+    write_scan(output, header, progress(views, count))
