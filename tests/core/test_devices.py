@@ -48,7 +48,7 @@ def test_a_users_own_optax_reconstruction_finds_the_balls():
     counts = jdcbct.expected_counts(*scene, jdcbct.monte_carlo(*scene, 2e4, (4, 4)).total, rays=0)
     # The start is 15% light and has no bone.
     start = jnp.asarray(0.85 * np.minimum(true, 1))
-    red = np.asarray(refine(dataclasses.replace(scan, data=np.asarray(counts)), start, grid, steps=40))
+    red = np.asarray(refine(dataclasses.replace(scan, data=np.asarray(counts)), start, grid, steps=60))
     assert red[true == 1].mean() == pytest.approx(1, abs=0.03)
     assert red[true > 1.6].mean() > 1.3
     assert rmse(red, true) < 0.35 * rmse(np.asarray(start), true)

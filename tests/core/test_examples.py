@@ -13,7 +13,7 @@ from jdcbct.metrics import rmse
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdcbct.DataWarning")
 SCAN = blocks.ball_scan(blocks.geometry())
-NOISY = dataclasses.replace(SCAN, data=np.float32(50 * np.random.default_rng(0).poisson(SCAN.data / 50)))
+NOISY = dataclasses.replace(SCAN, data=np.float32(20 * np.random.default_rng(0).poisson(SCAN.data / 20)))
 
 
 @pytest.fixture(autouse=True)

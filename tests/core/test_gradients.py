@@ -44,8 +44,8 @@ def test_in_each_field_of_the_geometry(function):
 
     @jax.jit
     def moved(by):
-        # It varies by view: to first order, opposite views would cancel a steady shift in FDK.
-        sway = np.cos(np.deg2rad(GEOMETRY.angles_deg))
+        # It varies by view: in FDK, the views would cancel a regular shift to first order.
+        sway = np.float32([1, 1, 1, 1, 1, 0.5, 0, -0.5, -1, 0, 0.5, 1])
         changed = {k: getattr(GEOMETRY, k) + jnp.tensordot(sway, v, 0) for k, v in tree_from(by).items()}
         return output(dataclasses.replace(GEOMETRY, **changed))
 
