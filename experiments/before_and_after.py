@@ -19,7 +19,9 @@ def main() -> None:
         scanner = jdcbct.simulate.SCANNERS[name]
         scan, truth = jdcbct.simulate_scan(jdcbct.phantom(name), scanner.geometry(), scanner.beam())
         result = jdcbct.reconstruct(scan, truth.grid)
-        for panel, title, red in zip(pair, ("before", "after"), (result.uncorrected, result.red), strict=True):
+        for panel, title, red in zip(
+            pair, ("before", "after"), (result.uncorrected, result.red), strict=True
+        ):
             image = panel.imshow(np.asarray(red)[len(red) // 2], "gray", vmin=0.7, vmax=1.3)
             panel.set(title=f"{name.capitalize()}, {title}", xticks=[], yticks=[])
     figure.colorbar(image, ax=axes, label="RED", pad=0.01)
