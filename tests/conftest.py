@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))
 sys.modules["shape_checks"] = sys.modules[__name__]
 install_import_hook("jdcbct", "shape_checks.typechecker")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+gc.set_threshold(100_000, 50, 100)  # tracing makes many small objects, and little garbage
 
 # Compiling is most of the tests' time. These halve it, for code that runs about half as fast.
 QUICK_COMPILE = (

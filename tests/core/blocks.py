@@ -54,15 +54,18 @@ def balls(grid):
     return np.float32(np.where(bone, BONE, x**2 + y**2 + z**2 < RADIUS_MM**2))
 
 
-@functools.cache
-def scattered():
+def with_scatter(scan):
     """The balls with scatter from the Monte Carlo. They hardly differ by view, so ten views serve."""
-    scan, grid = ball_scan(geometry()), jdcbct.Grid((72, 72, 72), 2.0)
-    red = balls(grid)
-    model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat)
-    tally = jdcbct.monte_carlo(red, grid, scan.geometry[2::5], model, jax.random.key(5), 3e5, (8, 10))
+    grid = jdcbct.Grid((72, 72, 72), 2.0)
+    model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat, None, scan.panel, scan.field_mm)
+    tally = jdcbct.monte_carlo(balls(grid), grid, scan.geometry[2::5], model, jax.random.key(5), 3e5, (8, 10))
     scatter = np.repeat(jdcbct.expand(np.asarray(tally.total), scan.geometry.shape), 5, 0)
     return dataclasses.replace(scan, data=scan.data + scatter), scatter
+
+
+@functools.cache
+def scattered():
+    return with_scatter(ball_scan(geometry()))
 
 
 def means(red, grid):

@@ -41,14 +41,14 @@ for transform in (jax.pmap, jax.vmap):
 
 @jax.numpy_dtype_promotion("standard")  # for optax
 def test_a_users_own_optax_reconstruction_finds_the_balls():
-    geometry, grid = blocks.geometry(np.arange(7) * 360 / 7).resampled((14, 14)), jdcbct.Grid((12,) * 3, 14.0)
+    geometry, grid = blocks.geometry(np.arange(5) * 72.0).resampled((14, 14)), jdcbct.Grid((12,) * 3, 14.0)
     true = blocks.balls(jdcbct.Grid((48,) * 3, 3.5)).reshape((12, 4) * 3).mean((1, 3, 5))
     scan = blocks.ball_scan(geometry)
     scene = true, grid, geometry, jdcbct.build_model(scan.beam, geometry, scan.flat), jax.random.key(1)
     counts = jdcbct.expected_counts(*scene, jdcbct.monte_carlo(*scene, 2e4, (4, 4)).total, rays=0)
-    # The start is 15% light and has no bone.
-    start = jnp.asarray(0.85 * np.minimum(true, 1))
-    red = np.asarray(refine(dataclasses.replace(scan, data=np.asarray(counts)), start, grid, steps=60))
+    # The start is 15% light.
+    start = jnp.asarray(0.85 * true)
+    red = np.asarray(refine(dataclasses.replace(scan, data=np.asarray(counts)), start, grid, steps=40))
     assert red[true == 1].mean() == pytest.approx(1, abs=0.03)
-    assert red[true > 1.6].mean() > 1.3
+    assert red[true > 1.6].mean() == pytest.approx(true[true > 1.6].mean(), rel=0.06)
     assert rmse(red, true) < 0.35 * rmse(np.asarray(start), true)

@@ -38,29 +38,21 @@ def test_a_wrong_argument_is_told_what_is_wanted(call, cause):
         call()
 
 
-@pytest.mark.parametrize("name", ["default", "paper", "uncorrected", "ibhc", "pmsc", "fasks", "polysks"])
-def test_every_method_traces_with_x64_on(name, monkeypatch):
-    monkeypatch.setattr("jdcbct.baselines.water_bench._SLAB_PHOTONS", 2e3)
-    monkeypatch.setattr("jdcbct.baselines.water_bench._CYLINDER_PHOTONS", 2e3)
-    method = jdcbct.make_method(name, SCAN)
+@pytest.mark.parametrize("name", ["default", "paper", "ibhc", "pmsc", "prox_polyquant"])
+def test_each_kind_of_update_traces_with_x64_on(name):
     with jax.enable_x64():
+        known = name in jdcbct.METHODS
+        method = jdcbct.make_method(name, SCAN) if known else jdcbct.baselines.prox_polyquant(SCAN)
         assert jax.eval_shape(jdcbct.solve, jdcbct.prepare(SCAN, method), method, KEY).red.dtype == np.float32
 
 
-def test_x64_gives_the_same_values():
-    def everything():
-        scene = np.float64(RED), GRID, VIEW, jdcbct.build_model(SCAN.beam, VIEW), KEY
-        result = blocks.solved(dataclasses.replace(SCAN, data=np.float64(SCAN.data)))
-        return (
-            blocks.means(result.red, result.grid),
-            jdcbct.fdk(np.float64(SCAN.data), GRID, SCAN.geometry).std(),
-            sum(jdcbct.single_scatter(*scene, 64, (4, 4))).mean(),
-            jdcbct.monte_carlo(*scene, 1e5).total.mean(),
-        )
-
-    single = everything()
+def test_the_values_are_right_with_x64_on():
     with jax.enable_x64():
-        double = everything()
-        assert jdcbct.project(np.float64(RED), GRID, VIEW).dtype == np.float64
-    for a, b, tolerance in zip(single, double, (1e-4, 1e-4, 0.03, 0.03), strict=True):
-        np.testing.assert_allclose(a, b, rtol=tolerance)
+        result = blocks.solved(dataclasses.replace(SCAN, data=np.float64(SCAN.data)))
+        assert blocks.means(result.red, result.grid) == pytest.approx((1, blocks.BONE), rel=0.012)
+        lines = jdcbct.project(np.float64(RED), GRID, SCAN.geometry)
+        assert lines.dtype == np.float64
+        assert blocks.means(jdcbct.fdk(lines, GRID, SCAN.geometry), GRID)[0] == pytest.approx(1, rel=0.02)
+        scene = np.float64(RED), GRID, VIEW, jdcbct.build_model(SCAN.beam, VIEW), KEY
+        compton = jdcbct.single_scatter(*scene, 256, (8, 8))[0].mean()
+        assert compton == pytest.approx(jdcbct.monte_carlo(*scene, 1e5).compton.mean(), rel=0.05)

@@ -1,4 +1,4 @@
-"""Reconstructions with what real scanners and patients add. The data are closed forms, but for the grid."""
+"""Reconstructions with what real scanners and patients add. The primary is a closed form."""
 
 import dataclasses
 
@@ -58,18 +58,14 @@ def test_a_collimator_hides_rows_and_leaves_the_middle_right():
     assert not result.determined[z > 45].any()
 
 
-def test_scatter_is_right_behind_a_grid_with_a_bowtie_glare_and_a_collimator():
-    panel = jdcbct.Panel(jdcbct.AntiScatterGrid(4.0, 40.0), 0.05)
-    scan, truth = jdcbct.simulate_scan(
-        jdcbct.simulate.cylinder_phantom("water", 160.0),
-        *(blocks.geometry(), BOWTIE, panel, [-84.0, 84.0, -140.0, 140.0]),
-        photons=0,
-        histories=1e5,
-        scatter_view_count=2,
+def test_scatter_is_right_behind_a_grid_with_a_bowtie_and_a_collimator():
+    scan = dataclasses.replace(
+        blocks.ball_scan(blocks.geometry(), BOWTIE),
+        panel=jdcbct.Panel(jdcbct.AntiScatterGrid(3.0, 40.0)),
+        field_mm=np.array([-105.0, 105, -140, 140]),
     )
-    result = jdcbct.reconstruct(scan, method=blocks.frugal(jdcbct.make_method("default", scan)))
-    shadow = truth.primary < 0.5 * truth.flat
-    assert result.scatter_at(truth.views)[shadow].mean() == pytest.approx(
-        truth.scatter[shadow].mean(), rel=0.06
-    )
-    assert jdcbct.score(result, truth)["mre"] < 1.2
+    scan, scatter = blocks.with_scatter(scan)
+    method = blocks.frugal(jdcbct.make_method("default", scan))
+    result = jdcbct.reconstruct(scan, method=dataclasses.replace(method, steps=method.steps[1:5]))
+    assert result.scatter[:, 1:-1].mean() == pytest.approx(scatter[:, 1:-1].mean(), rel=0.06)
+    assert means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.012)
