@@ -26,6 +26,8 @@ def make_method(name: str, scan: Scan | None, *, prior: Any = None, scatter: Any
 
     Each may be a plain function or an `equinox.Module`, whose arrays are traced. Both run under `jit`, on
     float32 arrays. Their `grid` is the one solved on, which may be larger than the result's.
+    None keeps the method's own part. For no scatter correction, use `dataclasses.replace(method,
+    scatter=None)`.
 
     Args:
         name: One of `METHODS`.

@@ -54,5 +54,5 @@ def test_the_values_are_right_with_x64_on():
         assert lines.dtype == np.float64
         assert blocks.means(jdcbct.fdk(lines, GRID, SCAN.geometry), GRID)[0] == pytest.approx(1, rel=0.02)
         scene = np.float64(RED), GRID, VIEW, jdcbct.build_model(SCAN.beam, VIEW), KEY
-        compton = jdcbct.single_scatter(*scene, 256, (8, 8))[0].mean()
-        assert compton == pytest.approx(jdcbct.monte_carlo(*scene, 1e5).compton.mean(), rel=0.05)
+        compton = np.mean(jdcbct.single_scatter(*scene, 256, (8, 8))[0]).item()
+        assert compton == pytest.approx(jdcbct.monte_carlo(*scene, 1e5).compton.mean().item(), rel=0.05)
