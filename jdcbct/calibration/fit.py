@@ -215,20 +215,15 @@ def calibrate(
     if fitted.sum() < 10:
         raise InputError("too few rays cross the cylinder; scan a wider one, or allow longer chords")
     air = valid & (passing > max(1.02 + 2 * pixel, (1 + passing.max()) / 2))
-    added, signal = (
-        as_material(filter_material),
-        stated.photon_fraction * stated.signal_per_photon(stated.energy_kev),
-    )
-    filter_per_mm, lit = (
-        added.attenuation_per_mm(stated.energy_kev),
-        (signal > 0) & (stated.energy_kev >= CUTOFF_KEV),
-    )
+    added = as_material(filter_material)
+    filter_per_mm = added.attenuation_per_mm(stated.energy_kev)
+    signal = stated.photon_fraction * stated.signal_per_photon(stated.energy_kev)
+    lit = (signal > 0) & (stated.energy_kev >= CUTOFF_KEV)
     unit_mm = 0.2 * signal[lit].sum() / (signal @ (filter_per_mm * lit))
 
     beam, key, added_mm = stated, jax.random.key(0) if key is None else key, 0.0
-    for _ in range(
-        _MOST_ROUNDS
-    ):  # the scatter, and the lines that stand for the spectrum, depend on the beam
+    # The scatter, and the lines that stand for the spectrum, depend on the beam.
+    for _ in range(_MOST_ROUNDS):
         model = build_model(
             beam, scan.geometry, scan.flat, material_curve([content]), scan.panel, scan.field_mm
         )
