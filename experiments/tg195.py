@@ -26,7 +26,9 @@ def slab_tally(energy_kev: np.ndarray, fraction: np.ndarray, photons: float) -> 
     beam = jdcbct.Beam(energy_kev, arriving)
     flat = ideal_flat(beam, geometry)
     flat = flat / flat.sum() * 25 * 1e3 * (arriving @ energy_kev)
-    model = jdcbct.build_model(beam, geometry, flat, jdcbct.material_curve([tissue]))
+    model = jdcbct.build_model(
+        beam, geometry, flat, jdcbct.material_curve([tissue]), coherent_scatter="free-atom"
+    )
     red, grid = np.full((1, 1, 1), tissue.red), jdcbct.Grid((1, 1, 1), (390.0, 200.0, 390.0))
     tally = jdcbct.monte_carlo(red, grid, geometry, model, jax.random.key(0), photons, (REGIONS, REGIONS))
     parts = {

@@ -4,7 +4,10 @@ from jdcbct import baselines, metrics, simulate
 from jdcbct._version import __version__
 from jdcbct.alignment import find_alignment
 from jdcbct.calibration import Calibration, calibrate
+from jdcbct.checks.scanner_match import with_scanner
+from jdcbct.commissioning import commission
 from jdcbct.errors import DataWarning, InputError, NoGradientError
+from jdcbct.flat_panel import GlareTail, Lag, PixelGain
 from jdcbct.forward import expected_counts
 from jdcbct.forward.primary import primary
 from jdcbct.geometry import Geometry, Grid
@@ -13,6 +16,7 @@ from jdcbct.io.convert import convert
 from jdcbct.io.export import export
 from jdcbct.io.result_file import read_result, write_result
 from jdcbct.io.scan_file import read_scan, write_scan
+from jdcbct.io.scanner_file import read_scanner, write_scanner
 from jdcbct.io.truth_file import read_truth
 from jdcbct.metrics import score
 from jdcbct.nodes import expand, shrink
@@ -28,9 +32,10 @@ from jdcbct.projection.coverage import default_grid
 from jdcbct.projection.fdk import fdk
 from jdcbct.projection.projector import backproject, project
 from jdcbct.reconstruction import METHODS, make_method, prepare, reconstruct
-from jdcbct.report import write_report
+from jdcbct.report import write_commissioning_report, write_report
 from jdcbct.result import Doubt, History, Result, Status
-from jdcbct.scan import AntiScatterGrid, Beam, Panel, Scan
+from jdcbct.scan import AntiScatterGrid, Beam, FlatFields, Heel, Panel, Scan, Screen
+from jdcbct.scanner import CommissionedScanner, Commissioning
 from jdcbct.scatter.kernel import Kernel, fit_kernel, multiple_scatter
 from jdcbct.scatter.monte_carlo import Tally, monte_carlo
 from jdcbct.scatter.reference import single_scatter_sum
@@ -56,14 +61,19 @@ __all__ = [
     "Background",
     "Beam",
     "Calibration",
+    "CommissionedScanner",
+    "Commissioning",
     "Comparison",
     "Curve",
     "DataWarning",
     "Doubt",
     "Filter",
+    "FlatFields",
     "Geometry",
     "Glare",
+    "GlareTail",
     "Grid",
+    "Heel",
     "History",
     "HuberPrior",
     "HybridScatter",
@@ -71,6 +81,7 @@ __all__ = [
     "InputError",
     "Kernel",
     "KernelFit",
+    "Lag",
     "Lines",
     "Material",
     "Method",
@@ -81,12 +92,14 @@ __all__ = [
     "Panel",
     "PanelEffect",
     "PaperSart",
+    "PixelGain",
     "Prior",
     "Problem",
     "Result",
     "Scan",
     "ScatterEstimate",
     "Schedule",
+    "Screen",
     "Solution",
     "Source",
     "State",
@@ -99,6 +112,7 @@ __all__ = [
     "baselines",
     "build_model",
     "calibrate",
+    "commission",
     "convert",
     "default_grid",
     "detector_response",
@@ -124,6 +138,7 @@ __all__ = [
     "read_beam",
     "read_result",
     "read_scan",
+    "read_scanner",
     "read_truth",
     "reconstruct",
     "score",
@@ -136,8 +151,11 @@ __all__ = [
     "sweep",
     "tissue_curve",
     "tube_spectrum",
+    "with_scanner",
     "write_beam",
+    "write_commissioning_report",
     "write_report",
     "write_result",
     "write_scan",
+    "write_scanner",
 ]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,12 +17,14 @@ _FLAT_STEPS = 6
 class PanelEffect(eqx.Module):
     """One thing that the panel does to the signal. Subclass it, and list it in `Panel(effects=...)`.
 
-    Only `apply` is required. It sees whole views in the order of acquisition, so it may mix them.
+    Only `apply` is required. It sees whole views in the order of acquisition, so it may mix them. A
+    class that treats all views alike and apart can set `mixes_views = False`, which saves memory.
 
     Args:
         removal_steps: Fixed-point steps of the default `remove`.
     """
 
+    mixes_views: ClassVar[bool] = True
     removal_steps: int = eqx.field(static=True, default=20, kw_only=True)
 
     @abc.abstractmethod

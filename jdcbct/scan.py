@@ -10,11 +10,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jdcbct.errors import InputError, NoGradientError
+from jdcbct.flat_panel import FlatByAngle
 from jdcbct.geometry import Geometry
 from jdcbct.limits import MAX_ENERGY_KEV
+from jdcbct.nodes import shrink
 from jdcbct.panel_effects import PanelEffect
 from jdcbct.precision import is_traced
 from jdcbct.validation import require, require_real
+
+COHERENT_SCATTER = ("molecular", "free-atom")
+ANODE_SIDES = ("-z", "+z", "-u", "+u")
+_FLAT_CELLS = 64
 
 
 def _refuse_traced(name: str, *values: Any) -> None:
@@ -35,6 +41,49 @@ def _table(energy: Any, value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     return energy[order], value[order]
 
 
+class Heel(eqx.Module):
+    """The heel effect: rays toward the anode's side leave it through more tungsten.
+
+    Args:
+        depth_mm: The tungsten that the central ray passes, in mm. The stated spectrum already holds it.
+        anode_angle_deg: In degrees.
+        anode_side: "-z" or "+z" toward the first or last row, "-u" or "+u" toward the first or last column.
+    """
+
+    depth_mm: float
+    anode_angle_deg: float = 12.0
+    anode_side: str = eqx.field(static=True, default="-z")
+
+    def __check_init__(self) -> None:
+        _refuse_traced("a Heel", self)
+        if not (
+            0 <= self.depth_mm < 0.1 and 0 < self.anode_angle_deg < 60 and self.anode_side in ANODE_SIDES
+        ):
+            raise InputError(
+                "the heel effect needs a depth from 0 to 0.1 mm, an anode angle from 0 to 60 degrees, and a "
+                f"side among {', '.join(ANODE_SIDES)}"
+            )
+
+
+class Screen(eqx.Module):
+    """The panel's scintillator, which stops more of the photons that cross it at a slant.
+
+    Args:
+        material: Its name, such as "CsI".
+        thickness_mm: In mm.
+    """
+
+    material: str = eqx.field(static=True)
+    thickness_mm: float
+
+    def __check_init__(self) -> None:
+        _refuse_traced("a Screen", self)
+        if not 0 < self.thickness_mm < np.inf:
+            raise InputError(
+                f"the screen's thickness must be a positive number of mm, not {self.thickness_mm}"
+            )
+
+
 class Beam(eqx.Module):
     """The spectrum before any bowtie, the panel's signal per photon, and what else shapes the beam.
 
@@ -47,6 +96,8 @@ class Beam(eqx.Module):
         bowtie_material: Its material, by name.
         background_fraction: The share of the open signal that stays behind any object: off-focal
             radiation and long-range glare.
+        heel: The heel effect, if it is known.
+        screen: The scintillator, if it is known. The response stays as stated for photons that hit it square.
     """
 
     energy_kev: Float[np.ndarray, " bins"]
@@ -56,6 +107,8 @@ class Beam(eqx.Module):
     bowtie_mm: Float[np.ndarray, " columns"] | None
     bowtie_material: str = eqx.field(static=True)
     background_fraction: float
+    heel: Heel | None
+    screen: Screen | None
 
     def __init__(
         self,
@@ -66,6 +119,8 @@ class Beam(eqx.Module):
         bowtie_mm: Any = None,
         bowtie_material: str = "Al",
         background_fraction: float = 0.0,
+        heel: Heel | None = None,
+        screen: Screen | None = None,
     ):
         _refuse_traced(
             "a Beam", energy_kev, photon_fraction, detector_response, bowtie_mm, background_fraction
@@ -78,8 +133,11 @@ class Beam(eqx.Module):
         self.bowtie_mm = None if bowtie_mm is None else np.asarray(bowtie_mm, float)
         self.bowtie_material = bowtie_material
         self.background_fraction = float(background_fraction)
+        self.heel, self.screen = heel, screen
 
     def __check_init__(self) -> None:
+        require(self.heel, Heel | None, "heel")
+        require(self.screen, Screen | None, "screen")
         lit = self.energy_kev[self.photon_fraction > 1e-6 * self.photon_fraction.max()]
         if not 8.0 <= lit.max() <= MAX_ENERGY_KEV:
             raise InputError(
@@ -116,12 +174,14 @@ class AntiScatterGrid(eqx.Module):
         lines_per_cm: Strips in a centimetre.
         strip_mm: A strip's thickness, in mm.
         strips_along: "z" for strips parallel to the rotation axis, or "u" for parallel to the panel's rows.
+        filling: The material between the strips, by name; by default none. The stated response leaves it out.
     """
 
     ratio: float
     lines_per_cm: float
     strip_mm: float = 0.036
     strips_along: str = eqx.field(static=True, default="z")
+    filling: str | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         _refuse_traced("an AntiScatterGrid", self)
@@ -133,9 +193,24 @@ class AntiScatterGrid(eqx.Module):
         if self.strips_along not in ("z", "u"):
             raise InputError(f"the grid's strips_along must be 'z' or 'u', not {self.strips_along!r}")
 
+    @property
+    def height_mm(self) -> float:
+        """The strips' height, in mm."""
+        return self.ratio * (10 / self.lines_per_cm - self.strip_mm)
+
 
 def _sequence(effects: Any) -> tuple:
     return tuple(effects) if isinstance(effects, list | tuple) else (effects,)
+
+
+def _pairs(terms: Any) -> tuple[tuple[float, float], ...]:
+    _refuse_traced("a Panel's glare tail or lag", terms)
+    table = np.asarray(terms, float)
+    if table.size and (table.shape[-1:] != (2,) or table.ndim > 2):
+        raise InputError(
+            f"a glare tail and lag are lists of (share, width) pairs, not of shape {table.shape}"
+        )
+    return tuple((share, width) for share, width in table.reshape(-1, 2).tolist())
 
 
 class Panel(eqx.Module):
@@ -145,13 +220,19 @@ class Panel(eqx.Module):
         grid: Its anti-scatter grid, if any.
         glare_fraction: The share of the signal that a Gaussian spreads, from 0 to 0.3.
         glare_sigma_mm: That Gaussian's standard deviation, in mm.
-        effects: Further effects, in the order in which they act after the glare. Files cannot store them.
+        effects: Further effects, in the order in which they act after all of these. Files cannot store them.
+        glare_tail: Glare as a sum of Gaussians: pairs of a share of the signal, and a standard deviation in mm.
+        lag: Pairs of a share of each frame that comes late, and its time constant in frames.
+        gain: Each pixel's sensitivity, [row, column]; by default the flat field's fine pattern.
     """
 
     grid: AntiScatterGrid | None = None
     glare_fraction: float = 0.0
     glare_sigma_mm: float = 10.0
     effects: tuple[PanelEffect, ...] = eqx.field(default=(), converter=_sequence)
+    glare_tail: tuple[tuple[float, float], ...] = eqx.field(default=(), converter=_pairs)
+    lag: tuple[tuple[float, float], ...] = eqx.field(default=(), converter=_pairs)
+    gain: Float[np.ndarray, "rows columns"] | None = None
 
     def __check_init__(self) -> None:
         _refuse_traced("a Panel's glare", self.glare_fraction, self.glare_sigma_mm)
@@ -160,6 +241,47 @@ class Panel(eqx.Module):
             require(effect, PanelEffect, "effects[...]")
         if not (0 <= self.glare_fraction <= 0.3 and self.glare_sigma_mm > 0):
             raise InputError("the glare fraction must be from 0 to 0.3, and its width positive")
+        for name, terms in (("glare tail", self.glare_tail), ("lag", self.lag)):
+            if not (all(a >= 0 and 0 < b < np.inf for a, b in terms) and sum(a for a, _ in terms) < 0.45):
+                raise InputError(f"the {name} needs positive widths, and shares that sum to less than 0.45")
+        if self.gain is not None and not np.all(np.isfinite(self.gain) & np.greater(self.gain, 0)):
+            raise InputError("the panel's gain must be finite and positive in every pixel")
+
+
+class FlatFields(eqx.Module):
+    """Flat fields taken around the orbit.
+
+    Args:
+        angles_deg: The gantry angle of each, in degrees.
+        ratio: Each over their mean, which is the scan's `flat`: [angle, row, column].
+    """
+
+    angles_deg: Float[np.ndarray, " k"]
+    ratio: Float[np.ndarray, "k rows columns"]
+
+    def __check_init__(self) -> None:
+        if np.ndim(self.ratio) != 3 or np.shape(self.angles_deg) != np.shape(self.ratio)[:1]:
+            raise InputError("the flat fields need one angle each, and the axes angle, row, column")
+        if not (np.isfinite(self.angles_deg).all() and np.all(np.isfinite(self.ratio) & (self.ratio > 0))):
+            raise InputError("the flat fields' angles must be finite, and their ratios finite and positive")
+
+    def effect(self, geometry: Geometry) -> FlatByAngle:
+        """What they do to each view, without their noise, for `Panel.effects` or a `Model`'s.
+
+        Args:
+            geometry: The views.
+        """
+        weights = [
+            np.interp(geometry.angles_deg, self.angles_deg, unit, period=360)
+            for unit in np.eye(len(self.ratio))
+        ]
+        cells = [min(n, _FLAT_CELLS) for n in geometry.shape]
+        return FlatByAngle(shrink(np.float32(self.ratio), cells), np.float32(weights).T)
+
+
+def require_coherent_scatter(name: str) -> None:
+    if name not in COHERENT_SCATTER:
+        raise InputError(f"coherent_scatter must be {' or '.join(COHERENT_SCATTER)}, not {name!r}")
 
 
 class Scan(eqx.Module):
@@ -174,8 +296,10 @@ class Scan(eqx.Module):
         panel: The anti-scatter grid, glare and other panel effects.
         tube_output: Each view's exposure relative to the flat field's; by default found from the data.
         field_mm: The collimated field on the panel, in mm from its centre: lowest and highest row, then
-            lowest and highest column. By default the panel.
+            lowest and highest column. By default the panel; it may be larger.
         stored_shape: The panel's rows and columns in the file, where it was binned on reading.
+        flats_by_angle: How the flat field changes around the orbit, if it was measured.
+        coherent_scatter: "molecular", as in real matter, or "free-atom" for a scan simulated so.
     """
 
     data: Float[np.ndarray, "views rows columns"]
@@ -186,8 +310,12 @@ class Scan(eqx.Module):
     tube_output: Float[np.ndarray, " views"] | None = None
     field_mm: Float[np.ndarray, " 4"] | None = None
     stored_shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    flats_by_angle: FlatFields | None = None
+    coherent_scatter: str = eqx.field(static=True, default="molecular")
 
     def __check_init__(self) -> None:
+        require_coherent_scatter(self.coherent_scatter)
+        require(self.flats_by_angle, FlatFields | None, "flats_by_angle")
         for name, kind in (("geometry", Geometry), ("beam", Beam), ("panel", Panel)):
             require(getattr(self, name), kind, name)
         require_real(self.data, "data")
@@ -198,8 +326,10 @@ class Scan(eqx.Module):
                 f"the projections have shape {np.shape(self.data)} but the geometry has {views} angles "
                 f"and a panel of {shape}; they must agree"
             )
-        if np.shape(self.flat) != shape:
-            raise InputError(f"the flat field has shape {np.shape(self.flat)} but the projections {shape}")
+        turning = None if self.flats_by_angle is None else self.flats_by_angle.ratio[0]
+        for name, image in (("flat field", self.flat), ("gain", self.panel.gain), ("flat by angle", turning)):
+            if image is not None and np.shape(image) != shape:
+                raise InputError(f"the {name} has shape {np.shape(image)} but the projections {shape}")
         bowtie, output, field = self.beam.bowtie_mm, self.tube_output, self.field_mm
         if bowtie is not None and bowtie.shape != shape[1:]:
             raise InputError(f"the bowtie has {bowtie.size} thicknesses but the panel {shape[1]} columns")

@@ -19,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _HOW_TO_GET = {
     "Beam": "Beam(*jdcbct.tube_spectrum(kvp)), jdcbct.read_beam(path) or scan.beam",
+    "CommissionedScanner": "jdcbct.read_scanner(path) or jdcbct.commission(...).scanner",
     "Curve": "jdcbct.tissue_curve() or jdcbct.material_curve(names)",
     "Geometry": "jdcbct.Geometry.circular(...) or scan.geometry",
     "Grid": "jdcbct.Grid(shape, voxel_size) or jdcbct.default_grid(geometry)",

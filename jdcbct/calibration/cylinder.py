@@ -1,16 +1,24 @@
-"""Find an upright cylinder from its shadows, and give its chords and its voxels."""
+"""Find an upright cylinder from its shadows, and give its chords and its scatter."""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jdcbct.errors import InputError
 from jdcbct.geometry import Geometry, Grid
+from jdcbct.nodes import expand
+from jdcbct.physics.model import Model
+from jdcbct.scatter.monte_carlo import monte_carlo
+from jdcbct.scatter.single import single_scatter
+from jdcbct.scatter.smoothing import match_to_tally
+from jdcbct.scatter.views import scatter_views
 
 _EDGE_LEVEL = 0.3  # of the deepest line integral
 _VOXELS = 160
-_OVERHANG_MM = 100.0
+_PHOTONS = 4e5
 
 
 class Cylinder(NamedTuple):
@@ -28,7 +36,7 @@ def _rays(geometry: Geometry, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return side, (side * source).sum(-1)
 
 
-def middle_rows(lines: Float[np.ndarray, "views rows columns"]) -> tuple[slice, tuple[int, int]]:
+def _middle_rows(lines: Float[np.ndarray, "views rows columns"]) -> tuple[slice, tuple[int, int]]:
     """Up to 8 rows at the middle of the shadow, and the shadow's first and last row."""
     depth = np.nan_to_num(lines).mean((0, 2))
     if depth.max() < 0.02:
@@ -39,12 +47,9 @@ def middle_rows(lines: Float[np.ndarray, "views rows columns"]) -> tuple[slice, 
     return slice(start, start + count), (first, last)
 
 
-def locate(
-    sinogram: Float[np.ndarray, "views columns"],
-    geometry: Geometry,
-    diameter_mm: float,
-    rows: tuple[int, int],
-) -> Cylinder:
+def _locate(
+    sinogram: Float[np.ndarray, "views columns"], geometry: Geometry, diameter_mm: float
+) -> np.ndarray:
     """Rays of one line integral all pass the centre at one distance, which fixes it by least squares."""
     level, u = _EDGE_LEVEL * np.percentile(sinogram, 99), np.asarray(geometry.pixel_offsets(1), float)
     view, column = np.nonzero(np.diff(sinogram > level, axis=1))
@@ -68,17 +73,35 @@ def locate(
             f"the shadows are of a cylinder about {2.06 * solution[2]:.0f} mm wide, not {diameter_mm:g} mm; "
             "check the diameter"
         )
-    v = (
-        np.asarray(geometry.pixel_offsets(0), float).mean(0)[list(rows)]
-        + np.array([-0.5, 0.5]) * geometry.pixel_size[0]
-    )
-    ends = v * np.mean(geometry.source_to_axis / geometry.source_to_detector) + np.mean(
-        geometry.source_offset[:, 0]
-    )
-    ends += (
-        np.array([-1, 1]) * min(_OVERHANG_MM, diameter_mm) * (np.array(rows) == [0, geometry.shape[0] - 1])
-    )
-    return Cylinder(solution[:2], diameter_mm, ends)
+    return solution[:2]
+
+
+def find_cylinder(
+    transmission: Float[np.ndarray, "views rows columns"],
+    geometry: Geometry,
+    diameter_mm: float,
+    height_mm: float | None,
+    overhang_mm: float,
+) -> tuple[Cylinder, Bool[np.ndarray, " 2"], slice, Float[np.ndarray, "views columns"]]:
+    """The cylinder, which of its ends are on the panel, its middle rows, and their mean transmission.
+
+    NaN marks a pixel with no reading. An end that is off the panel is put `overhang_mm` past the beam.
+    """
+    rows, extent = _middle_rows(-np.log(transmission))
+    known, columns = np.isfinite(transmission[:, rows]), np.arange(geometry.shape[1])
+    middle = np.nansum(transmission[:, rows], 1) / np.maximum(known.sum(1), 1)
+    both = zip(middle, known.any(1), strict=True)
+    middle = np.array([np.interp(columns, columns[ok], row[ok]) if ok.any() else 1 + row for row, ok in both])
+    centre_mm, outward = _locate(-np.log(middle), geometry, diameter_mm), np.array([-1, 1])
+    v = np.mean(geometry.pixel_offsets(0), 0, float)[list(extent)] + outward * geometry.pixel_size[0] / 2
+    ends = v * np.mean(geometry.source_to_axis / geometry.source_to_detector)
+    lit = np.flatnonzero(np.isfinite(transmission).any((0, 2)))
+    seen = np.array(extent) != lit[[0, -1]]
+    ends += np.mean(geometry.source_offset[:, 0]) + outward * min(overhang_mm, diameter_mm) * ~seen
+    if height_mm is not None:
+        middle_mm = ends.mean() if seen[0] == seen[1] else (ends - outward * height_mm / 2)[seen][0]
+        ends = middle_mm + outward * height_mm / 2
+    return Cylinder(centre_mm, diameter_mm, ends), seen, rows, middle
 
 
 def passing_mm(
@@ -91,7 +114,7 @@ def passing_mm(
     return np.abs(side @ cylinder.centre_mm - offset), np.sqrt(1 + slope**2)
 
 
-def voxelise(cylinder: Cylinder) -> tuple[Float[np.ndarray, "1 y x"], Grid]:
+def _voxelise(cylinder: Cylinder) -> tuple[Float[np.ndarray, "1 y x"], Grid]:
     """The cylinder's volume fractions, in one slice as tall as it is."""
     size = cylinder.diameter_mm / (_VOXELS - 2)
     x, y = cylinder.centre_mm
@@ -100,3 +123,23 @@ def voxelise(cylinder: Cylinder) -> tuple[Float[np.ndarray, "1 y x"], Grid]:
     )
     radius = np.hypot(grid.coordinates(1)[:, None] - y, grid.coordinates(2) - x)
     return np.clip((cylinder.diameter_mm / 2 - radius) / size + 0.5, 0, 1)[None], grid
+
+
+def cylinder_scatter(
+    geometry: Geometry,
+    model: Model,
+    cylinder: Cylinder,
+    red: float,
+    views: int,
+    key: PRNGKeyArray,
+    rows: slice = slice(None),
+) -> Float[np.ndarray, "views rows columns"]:
+    """All its scatter in some rows of every view, in the model's counts, from a simulation of a few `views`."""
+    (fraction, grid), chosen = _voxelise(cylinder), scatter_views(geometry, views)
+    scene = (np.float32(fraction * red), grid, geometry[np.asarray(chosen.views)], model, key)
+    tally = monte_carlo(*scene, np.float32(_PHOTONS))
+    level = jnp.ones_like(tally.multiple) * tally.multiple.mean()
+    multiple = jax.jit(match_to_tally)(level, tally.multiple, tally.multiple_error, chosen.modes)
+    parts = (*single_scatter(*scene), multiple)
+    total = sum(expand(np.asarray(part), geometry.shape)[:, rows] for part in parts)
+    return np.maximum(np.tensordot(chosen.weights, total, 1), 0)

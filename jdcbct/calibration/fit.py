@@ -12,12 +12,11 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdcbct.calibration.cylinder import Cylinder, locate, middle_rows, passing_mm, voxelise
-from jdcbct.checks.own_effects import without_own_effects
+from jdcbct.calibration.cylinder import cylinder_scatter, find_cylinder, passing_mm
+from jdcbct.checks.outer_effects import without_outer_effects
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.forward.counts import record, restore, total_signal
 from jdcbct.forward.primary import attenuate, primary_signal
-from jdcbct.nodes import expand
 from jdcbct.panel_effects import Background
 from jdcbct.physics.bowtie import hides_a_bowtie
 from jdcbct.physics.curve import material_curve
@@ -27,15 +26,11 @@ from jdcbct.physics.model import Model
 from jdcbct.physics.tabulate import build_model
 from jdcbct.precision import as_float32
 from jdcbct.scan import Beam, Scan
-from jdcbct.scatter.monte_carlo import monte_carlo
-from jdcbct.scatter.single import single_scatter
-from jdcbct.scatter.smoothing import match_to_tally
-from jdcbct.scatter.views import scatter_views
 from jdcbct.validation import validated
 
 _MOST_VIEWS = 90
 _SCATTER_VIEWS = 6
-_PHOTONS = 4e5
+_OVERHANG_MM = 100.0
 _STEPS = 60
 _MOST_ROUNDS = 6
 _POOR_FIT = 0.015
@@ -129,24 +124,6 @@ def _fit(rays: _Rays, model: Model, material: Material) -> tuple[Array, Array]:
     return best, _predict(best, rays, model, material)
 
 
-def _scatter(
-    scan: Scan, model: Model, cylinder: Cylinder, content: Material, rows: slice, key: PRNGKeyArray
-) -> np.ndarray:
-    """In the chosen rows, over the open signal."""
-    (fraction, grid), chosen = voxelise(cylinder), scatter_views(scan.geometry, _SCATTER_VIEWS)
-    scene = (np.float32(fraction * content.red), grid, scan.geometry[np.asarray(chosen.views)], model, key)
-    tally = monte_carlo(*scene, np.float32(_PHOTONS))
-    multiple = jax.jit(match_to_tally)(
-        jnp.ones_like(tally.multiple) * tally.multiple.mean(),
-        tally.multiple,
-        tally.multiple_error,
-        chosen.modes,
-    )
-    parts = (*single_scatter(*scene), multiple)
-    total = sum(expand(np.asarray(part), scan.geometry.shape)[:, rows].mean(1) for part in parts)
-    return np.asarray(chosen.weights @ total) / np.maximum(model.source.open_signal[rows].mean(0), 1e-20)
-
-
 def _transmission(scan: Scan) -> np.ndarray:
     """With the glare removed. The background stays, since it is to be fitted."""
     beam, data = dataclasses.replace(scan.beam, background_fraction=0.0), as_float32(scan.data)
@@ -182,7 +159,7 @@ def calibrate(
     """
     if not diameter_mm > 0 or not (height_mm is None or height_mm > 0):
         raise InputError("the cylinder's diameter and height must be positive, in mm")
-    scan, doubts = without_own_effects(scan)
+    scan, doubts = without_outer_effects(scan)
     for doubt in doubts:
         warnings.warn(doubt.message, DataWarning, stacklevel=3)
     if hides_a_bowtie(scan):
@@ -192,20 +169,10 @@ def calibrate(
     content, stated = as_material(material), scan.beam
     scan = scan.select_views(slice(None, None, -(-scan.geometry.views // _MOST_VIEWS)))
     transmission = _transmission(scan)
-    rows, extent = middle_rows(-np.log(transmission))
-    seen = np.isfinite(transmission[:, rows])
-    measured = np.nansum(transmission[:, rows], 1) / np.maximum(seen.sum(1), 1)
-    valid, columns = seen.any(1), np.arange(measured.shape[1])
-    measured = np.array(
-        [
-            np.interp(columns, columns[ok], row[ok]) if ok.any() else 1 + row
-            for row, ok in zip(measured, valid, strict=True)
-        ]
+    cylinder, _, rows, measured = find_cylinder(
+        transmission, scan.geometry, diameter_mm, height_mm, _OVERHANG_MM
     )
-    cylinder = locate(-np.log(measured), scan.geometry, diameter_mm, extent)
-    if height_mm is not None:
-        cylinder = cylinder._replace(ends_mm=cylinder.ends_mm.mean() + np.array([-0.5, 0.5]) * height_mm)
-
+    valid = np.isfinite(transmission[:, rows]).any(1)
     passing, secant = passing_mm(cylinder, scan.geometry, rows)
     passing, longest = passing / (diameter_mm / 2), secant * diameter_mm
     pixel = np.abs(np.diff(passing)).max()
@@ -225,9 +192,16 @@ def calibrate(
     # The scatter, and the lines that stand for the spectrum, depend on the beam.
     for _ in range(_MOST_ROUNDS):
         model = build_model(
-            beam, scan.geometry, scan.flat, material_curve([content]), scan.panel, scan.field_mm
+            beam,
+            scan.geometry,
+            scan.flat,
+            material_curve([content]),
+            scan.panel,
+            scan.field_mm,
+            scan.coherent_scatter,
         )
-        scatter = _scatter(scan, model, cylinder, content, rows, key)
+        scatter = cylinder_scatter(scan.geometry, model, cylinder, content.red, _SCATTER_VIEWS, key, rows)
+        scatter = scatter.mean(1) / np.maximum(model.source.open_signal[rows].mean(0), 1e-20)
         rays = _Rays(
             *map(as_float32, (passing, longest, measured, scatter, fitted, air, content.red, unit_mm))
         )

@@ -88,7 +88,7 @@ def inspect(scan: Scan) -> Inspection:
             "dark field"
         )
     transmission = np.concatenate(nodes)
-    gain, line_noise = _noise(scan, flat, usable, saturation)
+    gain, line_noise = noise_of(scan, flat, usable, saturation)
     node_noise = float(np.sqrt(gain / np.median(flat[usable]) / max(1, flat.size / np.prod(NODES))))
     exposure, open_weight = _exposure(scan, transmission, node_noise)
     lines, side_lines = (
@@ -114,7 +114,7 @@ def inspect(scan: Scan) -> Inspection:
     )
 
 
-def _noise(scan: Scan, flat: np.ndarray, usable: np.ndarray, saturation: float) -> tuple[float, float]:
+def noise_of(scan: Scan, flat: np.ndarray, usable: np.ndarray, saturation: float) -> tuple[float, float]:
     """Noise from the finest alternation over views, rows and columns, where an object leaves least."""
     order = np.argsort(scan.geometry.angles_deg)
     first = np.unique(np.linspace(0, max(len(order) - 2, 0), _NOISE_VIEWS).astype(int))

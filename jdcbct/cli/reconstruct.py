@@ -6,12 +6,14 @@ from pathlib import Path
 
 import jax
 
+from jdcbct.checks.scanner_match import with_scanner
 from jdcbct.cli import runtime
 from jdcbct.errors import InputError
 from jdcbct.io.atomic import check_output
 from jdcbct.io.beam_file import read_beam
 from jdcbct.io.result_file import write_result
 from jdcbct.io.scan_file import read_geometry, read_scan
+from jdcbct.io.scanner_file import read_scanner
 from jdcbct.memory import require_volume_memory
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.curve import material_curve
@@ -34,6 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar="N",
         help="average N × N pixels on reading; default: to suit the voxel size",
+    )
+    add(
+        "--scanner",
+        type=Path,
+        metavar="SCANNER.h5",
+        help="from `jdcbct commission`, in place of the data sheet",
     )
     add("--beam", type=Path, metavar="BEAM.h5", help="a beam from `jdcbct calibrate`, in place of the scan's")
     add("--bowtie", metavar="MATERIAL", help="infer a bowtie of this material from the flat field")
@@ -63,12 +71,15 @@ def run(arguments: argparse.Namespace) -> None:
         path for path in (arguments.output, arguments.report, arguments.checkpoint) if path is not None
     ]
     for path in outputs:
-        check_output(path, [arguments.scan, arguments.beam])
+        check_output(path, [arguments.scan, arguments.beam, arguments.scanner])
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise InputError("the result, the report and the checkpoint need different names")
     stored = read_geometry(arguments.scan)
     curve = None if arguments.materials is None else material_curve(arguments.materials)
     beam = None if arguments.beam is None else read_beam(arguments.beam)
+    scanner = None if arguments.scanner is None else read_scanner(arguments.scanner)
+    if scanner is not None and (beam is not None or arguments.bowtie is not None):
+        raise InputError("a scanner file holds the beam and the bowtie; leave out --beam and --bowtie")
     method: str | Method = arguments.method
     if arguments.overhang is not None:
         if method != "default" or not 0 <= arguments.overhang <= 1000:
@@ -88,6 +99,8 @@ def run(arguments: argparse.Namespace) -> None:
         scan = dataclasses.replace(scan, beam=beam)
     if arguments.bowtie is not None:
         scan = infer_bowtie(scan, arguments.bowtie)
+    if scanner is not None:
+        scan = with_scanner(scan, scanner)
 
     speaks = jax.process_index() == 0 and not arguments.quiet
     key = jax.random.key(arguments.seed)

@@ -7,24 +7,42 @@ from jdcbct.errors import InputError
 from jdcbct.io import hdf5
 from jdcbct.io.atomic import PathLike
 from jdcbct.physics.materials import material
-from jdcbct.scan import Beam
+from jdcbct.scan import Beam, Heel, Screen
 from jdcbct.validation import validated
 
 _TABLES = ("energy_kev", "photon_fraction", "detector_energy_kev", "detector_response")
 
 
-def load_beam(file: h5py.File) -> Beam:
-    bowtie = hdf5.numbers(file, "beam/bowtie_mm", None)
-    name = "Al" if bowtie is None else hdf5.text(file["beam/bowtie_mm"].attrs.get("material", ""))
-    if not name:
-        raise InputError("beam/bowtie_mm needs a `material` attribute, such as Al")
+def material_of(part: h5py.HLObject, attribute: str = "material") -> str:
+    """The name of a material that an attribute gives, checked."""
+    if not (name := hdf5.text(part.attrs.get(attribute, ""))):
+        raise InputError(f"{part.name[1:]} needs a `{attribute}` attribute, such as Al")
     material(name)
+    return name
+
+
+def load_beam(file: h5py.Group) -> Beam:
+    bowtie = hdf5.numbers(file, "beam/bowtie_mm", None)
+    name = "Al" if bowtie is None else material_of(file["beam/bowtie_mm"])
+    heel = screen = None
+    if "beam/heel" in file:
+        sizes = (hdf5.scalar(file, f"beam/heel/{key}") for key in ("depth_mm", "anode_angle_deg"))
+        heel = Heel(next(sizes), next(sizes), hdf5.text(file["beam/heel"].attrs.get("anode_side", "")))
+    if "beam/screen_mm" in file:
+        screen = Screen(material_of(file["beam/screen_mm"]), hdf5.scalar(file, "beam/screen_mm"))
     tables = {key: np.atleast_1d(hdf5.numbers(file, f"beam/{key}")) for key in _TABLES}
     background = hdf5.scalar(file, "beam/background_fraction", 0.0)
-    return Beam(**tables, bowtie_mm=bowtie, bowtie_material=name, background_fraction=background)
+    return Beam(
+        **tables,
+        bowtie_mm=bowtie,
+        bowtie_material=name,
+        background_fraction=background,
+        heel=heel,
+        screen=screen,
+    )
 
 
-def store_beam(file: h5py.File, beam: Beam) -> None:
+def store_beam(file: h5py.Group, beam: Beam) -> None:
     for key in _TABLES:
         file[f"beam/{key}"] = getattr(beam, key)
     if beam.bowtie_mm is not None:
@@ -32,6 +50,13 @@ def store_beam(file: h5py.File, beam: Beam) -> None:
         file["beam/bowtie_mm"].attrs["material"] = beam.bowtie_material
     if beam.background_fraction:
         file["beam/background_fraction"] = beam.background_fraction
+    if beam.heel is not None:
+        file["beam/heel/depth_mm"] = beam.heel.depth_mm
+        file["beam/heel/anode_angle_deg"] = beam.heel.anode_angle_deg
+        file["beam/heel"].attrs["anode_side"] = beam.heel.anode_side
+    if beam.screen is not None:
+        file["beam/screen_mm"] = beam.screen.thickness_mm
+        file["beam/screen_mm"].attrs["material"] = beam.screen.material
 
 
 @validated

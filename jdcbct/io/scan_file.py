@@ -14,12 +14,14 @@ from jdcbct.geometry import Geometry
 from jdcbct.io import hdf5
 from jdcbct.io.atomic import PathLike
 from jdcbct.io.beam_file import load_beam, store_beam
+from jdcbct.io.panel_group import load_panel, store_panel
 from jdcbct.limits import check_scan_size
 from jdcbct.memory import aligned_empty, require_memory
-from jdcbct.scan import AntiScatterGrid, Panel, Scan
+from jdcbct.scan import FlatFields, Scan
 from jdcbct.validation import validated
 
 _READ_BYTES = 64 * 2**20
+_FLAT_STEP_DEG = 10.0
 
 
 def read_geometry(path: PathLike) -> Geometry:
@@ -59,6 +61,8 @@ def read_scan(path: PathLike, binning: int = 1) -> Scan:
             load_panel(file),
             hdf5.numbers(file, "beam/tube_output", None),
             hdf5.numbers(file, "geometry/field_mm", None),
+            flats_by_angle=_flats_by_angle(file, dark, flat),
+            coherent_scatter=hdf5.text(file.attrs.get("coherent_scatter", "molecular")).lower(),
         )
         header = _binned_header(header, binning)
         return dataclasses.replace(header, data=_projections(file, dark, flat, header.flat, binning))
@@ -120,17 +124,26 @@ def _mean_frame(file: h5py.File, name: str, shape: tuple[int, ...]) -> Float[np.
     return np.asarray(sum(frame.astype(float) for frame in frames) / len(frames), np.float32)
 
 
-def load_panel(file: h5py.File) -> Panel:
-    grid = None
-    if "panel/grid" in file:
-        grid = AntiScatterGrid(
-            hdf5.scalar(file, "panel/grid/ratio"),
-            hdf5.scalar(file, "panel/grid/lines_per_cm"),
-            hdf5.scalar(file, "panel/grid/strip_mm", 0.036),
-            hdf5.text(file["panel/grid"].attrs.get("strips_along", "z")),
+def _flats_by_angle(file: h5py.File, dark: Any, flat: np.ndarray) -> FlatFields | None:
+    """Frames at much the same angle are averaged."""
+    if "exchange/theta_white" not in file or file["exchange/data_white"].ndim != 3:
+        return None
+    frames, theta = file["exchange/data_white"], np.atleast_1d(hdf5.numbers(file, "exchange/theta_white"))
+    if np.ptp(theta) == 0:
+        return None
+    if theta.shape != frames.shape[:1]:
+        raise InputError(
+            f"exchange/theta_white has {theta.size} angles but there are {len(frames)} flat fields"
         )
-    glare = hdf5.scalar(file, "panel/glare_fraction", 0.0)
-    return Panel(grid, glare, hdf5.scalar(file, "panel/glare_sigma_mm", ... if glare else 10.0))
+    units = hdf5.text(file["exchange/theta_white"].attrs.get("units", ""))
+    angles = (angles_in_degrees(theta, units, "exchange/theta_white") + _FLAT_STEP_DEG / 2) % 360
+    sector = angles // _FLAT_STEP_DEG
+    groups = [np.flatnonzero(sector == each) for each in np.unique(sector)]
+    if len(groups) < 2:
+        return None
+    ratio = np.float32([(sum(frames[k].astype(float) for k in g) / len(g) - dark) / flat for g in groups])
+    angles = np.array([angles[group].mean() for group in groups]) - _FLAT_STEP_DEG / 2
+    return FlatFields(angles, np.where((ratio > 0.5) & (ratio < 2), ratio, np.float32(1)))
 
 
 def _block_sum(images: np.ndarray, binning: int) -> np.ndarray:
@@ -161,7 +174,23 @@ def _binned_header(scan: Scan, binning: int) -> Scan:
         )
     field = None if scan.field_mm is None else scan.field_mm - np.repeat(shift, 2)
     data = np.broadcast_to(np.float32(0), (stored.views, *shape))
-    return Scan(data, flat, geometry, beam, scan.panel, scan.tube_output, field, stored.shape)
+    panel, turning = scan.panel, scan.flats_by_angle
+    if panel.gain is not None:
+        panel = dataclasses.replace(panel, gain=_block_sum(panel.gain, binning) / binning**2)
+    if turning is not None:
+        turning = FlatFields(turning.angles_deg, _block_sum(turning.ratio, binning) / binning**2)
+    return Scan(
+        data,
+        flat,
+        geometry,
+        beam,
+        panel,
+        scan.tube_output,
+        field,
+        stored.shape,
+        turning,
+        scan.coherent_scatter,
+    )
 
 
 def _projections(
@@ -228,7 +257,12 @@ def write_scan(path: PathLike, scan: Scan, views: Iterable[np.ndarray] | None = 
             data[count - 1] = view
         if count != geometry.views:
             raise InputError(f"there are {count} projections but {geometry.views} angles; they must agree")
-        file["exchange/data_white"] = np.asarray(scan.flat, np.float32)[None]
+        flats = np.asarray(scan.flat, np.float32)[None]
+        if (turning := scan.flats_by_angle) is not None:
+            flats = np.float32(flats * turning.ratio)
+            file["exchange/theta_white"] = np.asarray(turning.angles_deg, float)
+            file["exchange/theta_white"].attrs["units"] = "deg"
+        file["exchange/data_white"] = flats
         file["exchange/theta"] = np.asarray(geometry.angles_deg, float)
         file["exchange/theta"].attrs["units"] = "deg"
         file["geometry/pixel_size_mm"] = geometry.pixel_size
@@ -245,10 +279,6 @@ def _store_options(file: h5py.File, scan: Scan) -> None:
         file["beam/tube_output"] = scan.tube_output
     if scan.field_mm is not None:
         file["geometry/field_mm"] = scan.field_mm
-    if scan.panel.glare_fraction:
-        file["panel/glare_fraction"] = scan.panel.glare_fraction
-        file["panel/glare_sigma_mm"] = scan.panel.glare_sigma_mm
-    if scan.panel.grid is not None:
-        for name in ("ratio", "lines_per_cm", "strip_mm"):
-            file[f"panel/grid/{name}"] = getattr(scan.panel.grid, name)
-        file["panel/grid"].attrs["strips_along"] = scan.panel.grid.strips_along
+    if scan.coherent_scatter != "molecular":
+        file.attrs["coherent_scatter"] = scan.coherent_scatter
+    store_panel(file, scan.panel)

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
+from jdcbct.physics.flat_field import smooth_profile
 from jdcbct.physics.materials import material
-from jdcbct.physics.tabulate import ideal_flat, in_field
+from jdcbct.physics.tabulate import behind_grid, ideal_flat, in_field
 from jdcbct.scan import Scan
 from jdcbct.validation import validated
 
@@ -17,16 +17,18 @@ def flat_profile(scan: Scan) -> Float[np.ndarray, " columns"]:
     bare = ideal_flat(dataclasses.replace(scan.beam, bowtie_mm=None), scan.geometry)
     flat = np.nan_to_num(scan.flat, posinf=0)
     lit = in_field(scan.geometry, scan.field_mm) & (flat > 0.01 * np.percentile(flat, 99))
-    columns = np.flatnonzero(lit.any(0))
-    profile = np.nanmedian(np.where(lit, flat / bare, np.nan)[:, columns], axis=0)
-    profile = np.interp(np.arange(lit.shape[1]), columns, profile)
-    profile = ndimage.median_filter(profile, 1 + 2 * (len(profile) // 64), mode="nearest")
+    profile = np.ma.median(np.ma.masked_array(flat / bare, ~lit), 0).filled(1)
+    profile = np.exp(smooth_profile(np.log(profile), lit.any(0)))
     return profile / profile.max()
 
 
+def shows_a_bowtie(scan: Scan) -> bool:
+    """Whether the flat field dips more than any heel effect."""
+    return bool(np.percentile(flat_profile(scan), 10) < 0.7)
+
+
 def hides_a_bowtie(scan: Scan) -> bool:
-    """Whether the flat field dips more than any heel effect, though no bowtie is stated."""
-    return scan.beam.bowtie_mm is None and bool(np.percentile(flat_profile(scan), 10) < 0.7)
+    return scan.beam.bowtie_mm is None and shows_a_bowtie(scan)
 
 
 @validated
@@ -39,12 +41,12 @@ def infer_bowtie(scan: Scan, bowtie_material: str = "Al", thinnest_mm: float = 0
         thinnest_mm: Its least thickness, in mm. A flat field shows only differences of thickness, so give
             this, or count it in the spectrum.
     """
-    beam = scan.beam
+    beam = behind_grid(scan.beam, scan.panel.grid)
     mu = material(bowtie_material).attenuation_per_mm(beam.energy_kev)
     signal = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
     thickness = thinnest_mm + np.linspace(0, 1, 512) ** 2 * 10 / mu.min()
     loss = -np.log(np.exp(-np.outer(thickness, mu)) @ signal)
     bowtie = np.interp(loss[0] - np.log(flat_profile(scan)), loss, thickness)
     return dataclasses.replace(
-        scan, beam=dataclasses.replace(beam, bowtie_mm=bowtie, bowtie_material=bowtie_material)
+        scan, beam=dataclasses.replace(scan.beam, bowtie_mm=bowtie, bowtie_material=bowtie_material)
     )

@@ -13,6 +13,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from jdcbct.fusion import dot, materialise, take
 from jdcbct.physics.curve import Curve
+from jdcbct.physics.interference import molecular_per_mm
 from jdcbct.physics.lookup import (
     ENERGIES_KEV,
     HC_KEV_ANGSTROM,
@@ -22,7 +23,7 @@ from jdcbct.physics.lookup import (
     piecewise,
     thomson,
 )
-from jdcbct.physics.materials import material
+from jdcbct.physics.materials import Material, material
 
 DEFLECTION_ENERGIES = 128
 DEFLECTION_QUANTILES = 129
@@ -128,21 +129,26 @@ def channels_needed(curve: Curve, energy_kev: np.ndarray, signal: np.ndarray) ->
 
 
 def tabulate_matter(
-    curve: Curve, energy_kev: np.ndarray, signal: np.ndarray, channels: int | None = None
+    curve: Curve,
+    energy_kev: np.ndarray,
+    signal: np.ndarray,
+    channels: int | None = None,
+    molecular: bool = True,
 ) -> Matter:
     """`signal` weights each energy by what it adds to the image; the factoring follows it."""
     channels = channels or channels_needed(curve, energy_kev, signal)
     values, basis, _ = _attenuation_factors(curve, energy_kev, signal, channels)
-    tables = (np.array(curve.red), values, basis, *_scatter_tables(curve))
+    tables = (np.array(curve.red), values, basis, *_scatter_tables(curve, molecular))
     return Matter(*(np.asarray(table, np.float32) for table in tables))
 
 
 @functools.lru_cache(8)
-def _scatter_tables(curve: Curve) -> tuple[np.ndarray, ...]:
+def _scatter_tables(curve: Curve, molecular: bool) -> tuple[np.ndarray, ...]:
     total = [curve.at_knots(name, ENERGIES_KEV) for name in ("compton_per_mm", "rayleigh_per_mm")]
     forms, values, bases = [], [], []
-    for name in ("incoherent_per_mm", "coherent_per_mm"):
-        form, water = np.maximum(curve.at_knots(name, MOMENTA), 0), getattr(material("water"), name)(MOMENTA)
+    for form_of in (Material.incoherent_per_mm, molecular_per_mm if molecular else Material.coherent_per_mm):
+        form = np.maximum(np.array(curve.blend) @ [form_of(m, MOMENTA) for m in curve.materials], 0)
+        water = form_of(material("water"), MOMENTA)
         weight = np.sqrt(MOMENTA) * (MOMENTA < 4)  # by solid angle, over what can reach a panel
         first = (form[1:] * weight**2) @ water / np.sum((water * weight) ** 2)
         value, basis = _factor(form[1:], water, first, weight, 2)

@@ -36,7 +36,9 @@ class Model(eqx.Module):
         source: The open signal, the spectrum and its filters.
         response: The signal of one photon, at the energies that the tables share.
         strips: The anti-scatter grid, with its `height`, `period` and `thickness` in mm; or None.
-        effects: What the panel does to the signal, in order: background, glare if any, then `Panel.effects`.
+        effects: What the panel does to the signal, in order: background, then any glare, lag and gain, then
+            `Panel.effects`.
+        screen_depth: The scintillator's μ · thickness, at the same energies as `response`; or None.
     """
 
     matter: Matter
@@ -44,6 +46,7 @@ class Model(eqx.Module):
     response: Float[Any, " energies"]
     strips: Strips | None
     effects: tuple[PanelEffect, ...]
+    screen_depth: Float[Any, " energies"] | None
 
     def __init__(
         self,
@@ -63,12 +66,14 @@ class Model(eqx.Module):
         *,
         source: Any = None,
         effects: Sequence[PanelEffect] = (),
+        screen_depth: Any = None,
     ):
         given = {
             name: a for name, a in locals().items() if name in flat_tables.SOURCE_TABLES and a is not None
         }
         self.matter, self.source, self.response, self.strips = matter, source, response, strips
         self.effects = tuple(effects) if veil is None else veil.effects
+        self.screen_depth = screen_depth
         if given or source is None:
             self.source = flat_tables.source_from(given, self)
 
@@ -119,11 +124,17 @@ class Model(eqx.Module):
             position: Row and column where they land, in mm as from `Geometry.pixel_offsets`.
             view: One view's geometry.
         """
-        signal = take(self.response, energy_index(energy_kev))
-        if self.strips is None:
+        index = energy_index(energy_kev)
+        signal = take(self.response, index)
+        if self.strips is None and self.screen_depth is None:
             return signal
         _, across, normal = view.frame()
         along = jnp.maximum(direction[0] * normal[0] + direction[1] * normal[1], 1e-3)
+        if self.screen_depth is not None:
+            depth = take(self.screen_depth, index)
+            signal = signal * jnp.expm1(-depth / along) / jnp.expm1(-depth)
+        if self.strips is None:
+            return signal
         sideways = direction[0] * across[0] + direction[1] * across[1] if self.strips.axis else direction[2]
         tangent = sideways / along - position[self.strips.axis] / view.source_to_detector
         # The flat field already holds what the grid does to the primary.

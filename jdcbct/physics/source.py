@@ -4,10 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jdcbct.geometry import Geometry
 from jdcbct.nodes import expand
 from jdcbct.physics.lookup import at_energies
+from jdcbct.precision import is_traced
 
 SOURCE_CELLS = (64, 64)
 
@@ -49,12 +52,23 @@ class Filter(eqx.Module):
         return at_energies(self.attenuation_per_mm, energy_kev)[:, None, None] * thickness
 
 
+def heel_mm(depth_mm: Any, anode_angle_deg: Any, side: str, geometry: Geometry) -> Float[Any, "_ _"]:
+    """The tungsten on the way to each pixel, less that on the central ray. The numbers may be traced."""
+    xp: Any = jnp if is_traced((depth_mm, anode_angle_deg)) else np
+    view, axis = geometry[0], int(side[1] == "u")
+    toward = (1 if side[0] == "+" else -1) * view.pixel_offsets(axis) / view.source_to_detector
+    # At the anode's own plane the path would be endless, but no beam is left there to matter.
+    left = xp.maximum(1 - toward / xp.tan(xp.deg2rad(anode_angle_deg)), 0.05)
+    return xp.expand_dims(depth_mm * (1 / left - 1), 1 - axis)
+
+
 class Source(eqx.Module):
     """The first part of the forward model. Filters change the spectrum, but not the measured open signal.
 
     Args:
         open_signal: The flat field before the panel's effects, in counts; zero outside the collimated field.
         open_cells: The same in coarse cells and continued past the field's edge, for the scatter models.
+            Where the field is larger than the panel, the outer cells go on.
         field_mm: The field's low and high edge, of rows then columns, in mm from the panel's centre.
         filters: What shapes the spectrum. The first is the bowtie, of no thickness if there is none.
         primary_lines: The spectrum before the filters, for the primary.

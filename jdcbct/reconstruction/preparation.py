@@ -9,7 +9,7 @@ import numpy as np
 from jdcbct.checks.diagnosis import Findings
 from jdcbct.checks.extent import find_extent, working_domain
 from jdcbct.checks.inspection import Inspection, inspect
-from jdcbct.checks.own_effects import without_own_effects
+from jdcbct.checks.outer_effects import without_outer_effects
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.geometry import Grid
 from jdcbct.physics.bowtie import hides_a_bowtie, infer_bowtie
@@ -68,8 +68,8 @@ def _projections(scan: Scan, subsets: np.ndarray, inspection: Inspection) -> Pro
 
 
 def complete(scan: Scan) -> tuple[Scan, list[Doubt]]:
-    """The scan as the solver takes it: without a user's panel effects, and with any bowtie that it shows."""
-    scan, doubts = without_own_effects(scan)
+    """The scan as the solver takes it: without the panel's outer effects, and with any bowtie that it shows."""
+    scan, doubts = without_outer_effects(scan)
     if not hides_a_bowtie(scan):
         return scan, doubts
     message = (
@@ -84,10 +84,9 @@ def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Probl
     grid = grid or default_grid(geometry)
     seen, inspection = coverage(geometry, scan.field_mm), inspect(scan)
     extent = find_extent(geometry, seen, inspection)
-    model = build_model(
-        scan.beam, geometry, np.where(inspection.usable, scan.flat, np.nan), curve, scan.panel, scan.field_mm
-    )
-    matter, metal = tabulate_curves(scan.beam, geometry, curve, curve.with_metal())
+    flat, coherent = np.where(inspection.usable, scan.flat, np.nan), scan.coherent_scatter
+    model = build_model(scan.beam, geometry, flat, curve, scan.panel, scan.field_mm, coherent)
+    matter, metal = tabulate_curves(scan.beam, geometry, curve, curve.with_metal(), coherent_scatter=coherent)
     _check_curve(curve, np.asarray(matter.channel_values[0]))
     subsets = ordered_subsets(along_orbit(geometry, seen.orbit), method.views_per_subset)
     problem = Problem(

@@ -18,7 +18,7 @@ _PLANES = ("axial", "coronal", "sagittal")
 _ERROR_RANGE = 0.15
 
 
-def _figure(rows: int, columns: int, width: float, height: float, **layout: Any) -> tuple[Any, Any]:
+def new_figure(rows: int, columns: int, width: float, height: float, **layout: Any) -> tuple[Any, Any]:
     from matplotlib.figure import Figure  # slow to import; without pyplot, no window or global state
 
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
@@ -65,7 +65,7 @@ def planes_figure(volumes: Volumes, grid: Grid) -> Any:
     last = list(volumes.values())[-1]
     middle, window = _middle(last), _window(last)
     height = 2.7 * max(_aspect(grid, 1, 2), _aspect(grid, 0, 2)) + 0.8
-    figure, axes = _figure(len(volumes), 3, 11, height * len(volumes))
+    figure, axes = new_figure(len(volumes), 3, 11, height * len(volumes))
     for row, (name, volume) in zip(axes, volumes.items(), strict=True):
         for normal, panel in enumerate(row):
             picture = _show(panel, np.take(volume, middle[normal], normal), grid, normal, **window)
@@ -77,7 +77,7 @@ def planes_figure(volumes: Volumes, grid: Grid) -> Any:
 
 def profile_figure(volumes: Volumes, grid: Grid) -> Any:
     k, j, _ = _middle(list(volumes.values())[-1])
-    figure, [[axes]] = _figure(1, 1, 11, 3)
+    figure, [[axes]] = new_figure(1, 1, 11, 3)
     for (name, volume), colour in zip(reversed(list(volumes.items())), ("C0", "C1"), strict=False):
         axes.plot(grid.coordinates(2), volume[k, j], colour, label=name)
     place = f"y = {grid.coordinates(1)[j]:.3g} mm, z = {grid.coordinates(0)[k]:.3g} mm"
@@ -101,7 +101,7 @@ def scatter_figure(result: Result, scan: Scan) -> Any:
         ratio = np.where(usable, scatter / np.maximum(measured - scatter, 0.02 * measured), np.nan)
     top = max(np.percentile(ratio[usable], 99.5), 0.01) if usable.any() else 1.0
     height, width = geometry.panel_size
-    figure, [row] = _figure(1, len(views), 11, 2.7 * np.clip(height / width, 0.3, 1.5) + 0.8)
+    figure, [row] = new_figure(1, len(views), 11, 2.7 * np.clip(height / width, 0.3, 1.5) + 0.8)
     for axes, view, image in zip(row, views, ratio, strict=True):
         extent = np.array([-width, width, -height, height]) / 2
         picture = axes.imshow(image, origin="lower", extent=extent, cmap="magma", vmin=0, vmax=top)
@@ -117,7 +117,7 @@ def convergence_figure(history: History) -> Any:
         "RMS change of RED": history.update,
         "change of scatter / signal": history.scatter_change,
     }
-    figure, [row] = _figure(1, 3, 11, 2.8)
+    figure, [row] = new_figure(1, 3, 11, 2.8)
     for axes, (name, values) in zip(row, curves.items(), strict=True):
         values = np.atleast_1d(np.asarray(values, float))
         shown = np.isfinite(values) & (values > 0)
@@ -136,7 +136,9 @@ def write_comparison(path: PathLike, volumes: Volumes, grid: Grid) -> None:
         raise InputError(f"a comparison needs one or more volumes, each of the grid's shape {grid.shape}")
     truth = np.asarray(next(iter(volumes.values())))
     (k, j, _), window = _middle(truth), _window(truth)
-    figure, (top, bottom) = _figure(2, len(volumes), 3.4 * len(volumes) + 1, 5.4 * _aspect(grid, 1, 2) + 1.4)
+    figure, (top, bottom) = new_figure(
+        2, len(volumes), 3.4 * len(volumes) + 1, 5.4 * _aspect(grid, 1, 2) + 1.4
+    )
     lines = []
     for index, (name, volume) in enumerate(volumes.items()):
         plane = np.asarray(volume[k])

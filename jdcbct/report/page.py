@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from jdcbct.alignment.checks import result_doubts
 from jdcbct.io.atomic import PathLike, atomic_output
 from jdcbct.report import figures
 from jdcbct.report.summary import describe_geometry, describe_result, describe_scan, describe_settings
-from jdcbct.result import Result
+from jdcbct.result import Doubt, Result
 from jdcbct.scan import Scan
 from jdcbct.validation import validated
 
@@ -36,7 +36,7 @@ ul { background: #fff4d6; border-left: 4px solid #bf8700; padding: .6rem 1rem .6
 """
 
 
-def _picture(figure: Any, description: str) -> str:
+def html_picture(figure: Any, description: str) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png")
     return (
@@ -44,11 +44,16 @@ def _picture(figure: Any, description: str) -> str:
     )
 
 
-def _table(rows: Mapping[str, Any]) -> str:
+def html_table(rows: Mapping[str, Any]) -> str:
     cells = (
         f"<tr><th>{escape(str(name))}</th><td>{escape(str(value))}</td></tr>" for name, value in rows.items()
     )
     return f"<table>{''.join(cells)}</table>" if rows else "<p>None recorded.</p>"
+
+
+def html_doubts(doubts: Iterable[Doubt]) -> str:
+    items = "".join(f"<li>{escape(doubt.message)}</li>" for doubt in doubts)
+    return f"<ul>{items}</ul>" if items else "<p>None.</p>"
 
 
 def _scatter(result: Result, scan: Scan | None) -> str:
@@ -56,31 +61,32 @@ def _scatter(result: Result, scan: Scan | None) -> str:
         return "<p>This method estimates no scatter.</p>"
     if scan is None:
         return "<p>This map needs the scan: give <code>--scan</code>.</p>"
-    return _picture(figures.scatter_figure(result, scan), "Scatter over primary on the panel")
+    return html_picture(figures.scatter_figure(result, scan), "Scatter over primary on the panel")
 
 
 def _sections(result: Result, scan: Scan | None) -> dict[str, str]:
     volumes = {"before": result.uncorrected, "after": result.red}
     shown = {name: np.asarray(volume) for name, volume in volumes.items() if volume is not None}
-    doubts = "".join(f"<li>{escape(doubt.message)}</li>" for doubt in result_doubts(result))
-    planes = _picture(figures.planes_figure(shown, result.grid), "Axial, coronal and sagittal planes")
+    planes = html_picture(figures.planes_figure(shown, result.grid), "Axial, coronal and sagittal planes")
     if result.uncorrected is None:
         planes += (
             "<p>The image before correction is shown only by <code>jdcbct reconstruct --report</code>.</p>"
         )
     sections = {
-        "Warnings": f"<ul>{doubts}</ul>" if doubts else "<p>None.</p>",
-        "Result": _table(describe_result(result)),
+        "Warnings": html_doubts(result_doubts(result)),
+        "Result": html_table(describe_result(result)),
         "Planes": planes,
-        "Profile": _picture(figures.profile_figure(shown, result.grid), "Electron density along x"),
+        "Profile": html_picture(figures.profile_figure(shown, result.grid), "Electron density along x"),
         "Scatter-to-primary ratio": _scatter(result, scan),
-        "Convergence": _picture(figures.convergence_figure(result.history), "Misfit and change by iteration")
+        "Convergence": html_picture(
+            figures.convergence_figure(result.history), "Misfit and change by iteration"
+        )
         if np.size(result.history.residual)
         else "<p>No iterations were recorded.</p>",
-        "Settings": _table(describe_settings(result)),
+        "Settings": html_table(describe_settings(result)),
     }
     if scan is not None:
-        sections["Scan, as read"] = _table(describe_geometry(scan.geometry) | describe_scan(scan))
+        sections["Scan, as read"] = html_table(describe_geometry(scan.geometry) | describe_scan(scan))
     return sections
 
 
@@ -94,8 +100,12 @@ def write_report(path: PathLike, result: Result, scan: Scan | None = None, title
         scan: The scan that it came from, at any binning. It adds a summary and the scatter-to-primary maps.
         title: The heading; by default the file's name without its ending.
     """
+    write_page(path, title, _sections(result, scan))
+
+
+def write_page(path: PathLike, title: str | None, sections: Mapping[str, str]) -> None:
     heading = escape(Path(path).stem if title is None else title)
-    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in _sections(result, scan).items())
+    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
     top = f"<title>{heading}</title>\n<h1>{heading}</h1>\n<p>Written by jdcbct {__version__}</p>"
     page = f"{_HEAD}{top}\n{body}\n</html>\n"
     with atomic_output(path) as draft:

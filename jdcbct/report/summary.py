@@ -9,6 +9,7 @@ from jdcbct.alignment.checks import covered_deg
 from jdcbct.geometry import Geometry
 from jdcbct.result import Result
 from jdcbct.scan import Beam, Scan
+from jdcbct.scanner import CommissionedScanner
 
 
 def printable(line: str) -> str:
@@ -71,6 +72,22 @@ def describe_scan(scan: Scan) -> dict[str, str]:
         lines["anti-scatter grid"] = f"ratio {panel.grid.ratio:g}, {panel.grid.lines_per_cm:g} lines/cm"
     if panel.glare_fraction:
         lines["glare"] = f"{panel.glare_fraction:.1%}, σ {panel.glare_sigma_mm:g} mm"
+    for name, terms in (("glare's tail", panel.glare_tail), ("lag", panel.lag)):
+        if terms:
+            lines[name] = f"{sum(share for share, _ in terms):.1%}"
+    if scan.flats_by_angle is not None:
+        lines["flat fields"] = f"at {len(scan.flats_by_angle.ratio)} angles"
+    return lines
+
+
+def describe_estimates(scanner: CommissionedScanner) -> dict[str, str]:
+    lines = {}
+    for each in scanner.estimates:
+        digits = int(np.clip(1 - np.floor(np.log10(max(each.uncertainty, 1e-9))), 0, 5))
+        found = f"{each.value:.{digits}f} ± {each.uncertainty:.{digits}f} {each.unit}"
+        lines[each.name] = f"{found} (expected {each.expected:.4g})"
+    if scanner.beam.bowtie_mm is not None:
+        lines["bowtie"] = f"{_span(scanner.beam.bowtie_mm.round(1))} mm of {scanner.beam.bowtie_material}"
     return lines
 
 

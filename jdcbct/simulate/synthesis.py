@@ -21,8 +21,7 @@ from jdcbct.geometry import Geometry, Grid
 from jdcbct.memory import require_memory
 from jdcbct.nodes import NODES, expand
 from jdcbct.panel_effects import apply_effects, flat_after
-from jdcbct.physics.tabulate import build_model, ideal_flat, panel_effects
-from jdcbct.precision import single_precision
+from jdcbct.physics.tabulate import behind_grid, build_model, ideal_flat, inner_effects, outer_effects
 from jdcbct.projection.coverage import Coverage, coverage, determined, pixel_at_axis
 from jdcbct.scan import Beam, Panel, Scan
 from jdcbct.scatter.views import scatter_views
@@ -88,12 +87,10 @@ def simulate_scan(
     _check_clearance(red, grid, geometry)
 
     # `build_model` would take the panel's effects out of a flat field, and the ideal one has none yet.
-    model = build_model(
-        beam, geometry, ideal_flat(beam, geometry, OPEN_COUNTS), phantom.curve, Panel(panel.grid), field_mm
-    )
-    model = dataclasses.replace(
-        model, effects=panel_effects(beam, dataclasses.replace(panel, effects=()), geometry)
-    )
+    detected = behind_grid(beam, panel.grid)
+    flat = ideal_flat(detected, geometry, OPEN_COUNTS)
+    model = build_model(beam, geometry, flat, phantom.curve, Panel(panel.grid), field_mm)
+    model = dataclasses.replace(model, effects=inner_effects(beam, panel, geometry))
     scatter_key, noise_key = jax.random.split(jax.random.key(0) if key is None else key)
     chosen = scatter_views(geometry, scatter_view_count)
     sampled = np.asarray(chosen.views if scatter else [], int)
@@ -105,7 +102,7 @@ def simulate_scan(
     with _worker() as first, _worker() as second:
         tallies = [first.submit(tally_view, *job, k, histories) for job, k in zip(jobs, keys[0], strict=True)]
         singles = [second.submit(analytic_view, *job, k) for job, k in zip(jobs, keys[1], strict=True)]
-        passed = transmissions(volume, grid, phantom.curve, geometry, beam, rays)
+        passed = transmissions(volume, grid, phantom.curve, geometry, detected, rays)
         for view, share in enumerate(tqdm(passed, "primary", len(data), unit="view", disable=not progress)):
             data[view] = model.source.open_signal * share
         nodes = np.zeros((3, len(chosen.views), *NODES), np.float32)
@@ -132,7 +129,7 @@ def simulate_scan(
         per_count = photons / OPEN_COUNTS
         data[view] = random.poisson(signal * per_count) / per_count if photons else signal
     flat = flat_after(model.effects, open_signal, len(data))
-    if own := single_precision(panel.effects):  # these may mix views, and act on the noise too
+    if own := outer_effects(panel, geometry, field_mm):  # these may mix views, and act on the noise too
         data, flat = np.array(apply_effects(own, jnp.asarray(data), flat)), flat_after(own, flat, len(data))
     return Scan(data, np.asarray(flat), geometry, beam, panel, None, field_mm), truth
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.lookup import CUTOFF_KEV, piecewise
-from jdcbct.physics.tabulate import bowtie_transmission
+from jdcbct.physics.tabulate import filters_mm
 from jdcbct.projection.joseph import project_pencils
 from jdcbct.projection.slabs import to_pencils
 from jdcbct.scan import Beam
@@ -30,18 +31,21 @@ def _one_view(
     grid: Grid,
     view: Geometry,
     mu_per_mm: Float[Array, "e m"],
-    weight: Float[Array, "e columns"],
+    weight: Float[Array, " e"],
+    filters: list[tuple[Float[Array, " e"], Float[Array, "_ _"]]],
     rays: int,
 ) -> Float[Array, "rows columns"]:
     rows, columns = view.shape
     paths_mm = project_pencils(fractions, grid, view.resampled((rays * rows, rays * columns)))[0]
 
-    def add_bin(total: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_bin(totals: tuple[Array, Array], each: Any) -> tuple[tuple[Array, Array], None]:
         depth = sum(mu * path for mu, path in zip(each[0], paths_mm, strict=True))
-        return total + each[1] * jnp.exp(-jnp.clip(depth, 0, 60)), None
+        passed = jnp.exp(-jnp.clip(depth, 0, 60)).reshape(rows, rays, columns, rays).mean((1, 3))
+        emitted = each[1] * jnp.exp(-sum(mu * mm for mu, (_, mm) in zip(each[2], filters, strict=True)))
+        return (totals[0] + emitted * passed, totals[1] + emitted), None
 
-    total = lax.scan(add_bin, jnp.zeros_like(paths_mm[0]), (mu_per_mm, jnp.repeat(weight, rays, 1)))[0]
-    return total.reshape(rows, rays, columns, rays).mean((1, 3))
+    bins = mu_per_mm, weight, [mu for mu, _ in filters]
+    return jnp.divide(*lax.scan(add_bin, (jnp.zeros(view.shape, jnp.float32),) * 2, bins)[0])
 
 
 def transmissions(
@@ -50,13 +54,11 @@ def transmissions(
     """Primary over open signal in each view, averaged in intensity over `rays` × `rays` in a pixel."""
     lit = (beam.photon_fraction > 0) & (beam.energy_kev >= CUTOFF_KEV)
     energy = beam.energy_kev[lit]
-    passed = np.broadcast_to(bowtie_transmission(beam, energy), (len(energy), geometry.shape[1]))
-    weight = (beam.photon_fraction[lit] * beam.signal_per_photon(energy))[:, None] * passed
+    weight = beam.photon_fraction[lit] * beam.signal_per_photon(energy)
     mu_per_mm = np.stack([m.attenuation_per_mm(energy) for m in curve.materials], 1)
-    knots, blend, mu, share = (
-        jnp.asarray(np.asarray(a, np.float32))
-        for a in (curve.red, curve.blend, mu_per_mm, weight / weight.sum(0))
-    )
+    filters = [(m.attenuation_per_mm(energy), np.atleast_2d(mm)) for m, mm in filters_mm(beam, geometry)]
+    tables = np.array(curve.red), np.array(curve.blend), mu_per_mm, weight / weight.sum(), filters
+    knots, blend, *spectrum = jax.tree.map(lambda a: jnp.asarray(np.float32(a)), tables)
     fractions = _volume_fractions(red, knots, blend)
     for view in range(geometry.views):
-        yield np.asarray(_one_view(fractions, grid, geometry[view : view + 1], mu, share, rays))
+        yield np.asarray(_one_view(fractions, grid, geometry[view : view + 1], *spectrum, rays))

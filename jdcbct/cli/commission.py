@@ -1,0 +1,82 @@
+"""`jdcbct commission`."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from jdcbct.cli import runtime
+from jdcbct.commissioning import commission
+from jdcbct.errors import InputError
+from jdcbct.io.atomic import check_output
+from jdcbct.io.scan_file import read_geometry, read_scan
+from jdcbct.io.scanner_file import write_scanner
+from jdcbct.io.step_table import read_step
+from jdcbct.io.text import number
+from jdcbct.physics.materials import material
+from jdcbct.report.commissioning import describe_misfit, write_commissioning_report
+from jdcbct.report.summary import describe_estimates, printable
+from jdcbct.scan import Scan
+
+_MOST_PIXELS = 256 * 256
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="SCANNER.h5", help="for `reconstruct --scanner`")
+    add(
+        "--cylinder",
+        nargs="+",
+        action="append",
+        required=True,
+        metavar=("SCAN.h5 MATERIAL DIAMETER", "HEIGHT"),
+        help="a scan of an upright uniform cylinder, with its sizes in mm; repeat it for a second width",
+    )
+    add("--edge", type=Path, metavar="SCAN.h5", help="one view with a sheet of lead on half of the panel")
+    add("--step", type=Path, metavar="TABLE", help="the mean signal by frame, with the beam on and then off")
+    add("--bowtie", metavar="MATERIAL", help="of a bowtie that the scans do not state")
+    add("--report", type=Path, metavar="PAGE.html", help="also write a page with pictures of the fit")
+    add("--quiet", action="store_true", help="show warnings and errors only")
+
+
+def _cylinder(words: list[str]) -> tuple[Any, ...]:
+    if len(words) not in (3, 4):
+        raise InputError(
+            f"--cylinder takes a scan, a material and a diameter in mm, as in `--cylinder water.h5 water 200`, "
+            f"not {len(words)} word(s)"
+        )
+    sizes = (
+        number(word, f"the cylinder's {name} in mm")
+        for word, name in zip(words[2:], ("diameter", "height"), strict=False)
+    )
+    return Path(words[0]), material(words[1]), *sizes
+
+
+def _read(path: Path) -> Scan:
+    rows, columns = read_geometry(path).shape
+    return read_scan(path, min(rows, math.ceil(math.sqrt(rows * columns / _MOST_PIXELS))))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    cylinders = list(map(_cylinder, arguments.cylinder))
+    outputs = [path for path in (arguments.output, arguments.report) if path is not None]
+    for path in outputs:
+        check_output(path, [*(each[0] for each in cylinders), arguments.edge, arguments.step])
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError("the scanner file and the report need different names")
+    step = None if arguments.step is None else read_step(arguments.step)
+    runtime.configure()
+    found = commission(
+        [(_read(path), *rest) for path, *rest in cylinders],
+        None if arguments.edge is None else _read(arguments.edge),
+        step,
+        arguments.bowtie,
+        progress=not arguments.quiet,
+    )
+    write_scanner(arguments.output, found.scanner)
+    if arguments.report is not None:
+        write_commissioning_report(arguments.report, found, arguments.output.name)
+    if not arguments.quiet:
+        for name, text in (describe_estimates(found.scanner) | describe_misfit(found)).items():
+            print(printable(f"{name}: {text}"))
+        print(f"wrote {arguments.output}, with {len(found.scanner.warnings)} warning(s)")

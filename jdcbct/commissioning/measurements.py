@@ -1,0 +1,179 @@
+"""From the scans of a cylinder or an edge to the few coarse views that are fitted, and their weights."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+from scipy import ndimage
+
+from jdcbct.calibration.cylinder import Cylinder, cylinder_scatter, find_cylinder
+from jdcbct.checks.inspection import noise_of, saturation_level, usable_pixels, valid_pixels
+from jdcbct.commissioning.evidence import PLACEMENTS, CylinderViews, EdgeImage
+from jdcbct.commissioning.unknowns import DataSheet
+from jdcbct.errors import InputError
+from jdcbct.nodes import shrink
+from jdcbct.physics.curve import material_curve
+from jdcbct.physics.materials import Material
+from jdcbct.physics.tabulate import behind_grid, build_model, glare_tail, ideal_flat, spread_of
+from jdcbct.precision import as_float32, single_precision
+from jdcbct.scan import Beam, Panel, Scan
+from jdcbct.scatter.body import OVERHANG_MM
+
+_CYLINDER_CELLS = (64, 128)
+_FAN_COLUMNS = 320
+_RAYS = 2**15  # for each cylinder
+_VIEWS = (4, 60)
+_SCATTER_VIEWS = 4
+# The model's own errors go together over large patches, so an image counts as this many measurements.
+_PATCHES = 60
+_LINE_ERROR = 0.002
+_SCATTER_ERROR = 0.015
+_RIM_ERROR = 0.05  # of the step from one pixel to the next
+_GLARE_ERROR = 0.02
+
+
+def _coarse(scan: Scan, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In coarse cells: the transmission, NaN where there is none; its variance; and the flat field."""
+    usable, saturation = usable_pixels(scan), saturation_level(scan)
+    valid = valid_pixels(scan.data, usable, saturation)
+    share, counts, flat = (
+        shrink(np.where(valid, a, 0).astype("f4"), shape) for a in (1, scan.data, scan.flat)
+    )
+    flat = np.where(share > 0.5, flat, np.nan)
+    passed = counts / flat / (1 if scan.tube_output is None else scan.tube_output[:, None, None])
+    variance = noise_of(scan, np.nan_to_num(scan.flat), usable, saturation)[0] * passed / flat
+    lit = shrink(np.float32(np.outer(usable.any(1), usable.any(0))), shape)
+    mean_flat = shrink(np.where(usable, scan.flat, 0), shape) / np.maximum(
+        shrink(np.float32(usable), shape), 1e-9
+    )
+    return passed, variance * np.prod(shape) / usable.size, np.float32(mean_flat * lit)
+
+
+def _cells(shape: tuple[int, ...], most: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(n // -(-n // limit) for n, limit in zip(shape, most, strict=True))
+
+
+class Measured(NamedTuple):
+    """A cylinder's scan in coarse cells and a few views."""
+
+    scan: Scan
+    """Its data are transmissions."""
+    variance: Float[np.ndarray, "views rows columns"]
+    cylinder: Cylinder
+    content: Material
+    unseen: Float[np.ndarray, " 2"]
+    """Heights past which the cylinder may end without the shadows showing it."""
+
+
+def measure_cylinder(scan: Scan, content: Material, diameter_mm: float, height_mm: float | None) -> Measured:
+    few_rows = scan.geometry.shape[0] * _FAN_COLUMNS <= np.prod(_CYLINDER_CELLS)
+    shape = _cells(
+        scan.geometry.shape, (_CYLINDER_CELLS[0], _FAN_COLUMNS if few_rows else _CYLINDER_CELLS[1])
+    )
+    scan = scan.select_views(slice(None, None, -(-scan.geometry.views // (2 * _VIEWS[1]))))
+    (passed, variance, flat), geometry = _coarse(scan, shape), scan.geometry.resampled(shape)
+    cylinder, seen = find_cylinder(passed, geometry, diameter_mm, height_mm, OVERHANG_MM)[:2]
+    count = min(int(np.clip(_RAYS // np.prod(shape), *_VIEWS)), geometry.views)
+    views = ((np.arange(count) + 0.5) * geometry.views / count).astype(int)
+    output = None if scan.tube_output is None else np.ones(count)
+    bare = dataclasses.replace(scan.beam, bowtie_mm=None)
+    few = Scan(
+        passed[views],
+        flat,
+        geometry[views],
+        bare,
+        Panel(),
+        output,
+        scan.field_mm,
+        coherent_scatter=scan.coherent_scatter,
+    )
+    margin = min(OVERHANG_MM, diameter_mm) * np.array([1, -1])
+    unseen = np.where(seen | (height_mm is not None), [-np.inf, np.inf], cylinder.ends_mm + margin)
+    return Measured(few, variance[views], cylinder, content, unseen)
+
+
+def cylinder_views(
+    measured: Measured,
+    sheet: DataSheet,
+    z: dict[str, Any],
+    fitted: tuple[Beam, Panel],
+    earlier: CylinderViews | None,
+    key: PRNGKeyArray,
+) -> CylinderViews:
+    """With the scatter of the beam and panel as `fitted` so far."""
+    (beam, panel), scan, cylinder = fitted, measured.scan, measured.cylinder
+    geometry, lit = scan.geometry, np.float32(scan.flat > 0)
+
+    def simulated(grid: Any) -> tuple[Any, np.ndarray]:
+        flat, curve = ideal_flat(behind_grid(beam, grid), geometry), material_curve([measured.content])
+        model = build_model(beam, geometry, flat, curve, Panel(grid), scan.field_mm, scan.coherent_scatter)
+        return model, cylinder_scatter(
+            geometry, model, cylinder, measured.content.red, _SCATTER_VIEWS, key
+        ) / flat
+
+    model, scatter = simulated(panel.grid)
+    per_strip = 0 * scatter if earlier is None else earlier.scatter_per_strip
+    if earlier is None and panel.grid is not None:
+        thicker = simulated(sheet.fitted(z | {"strip": z["strip"] + 1}, beam, panel)[1].grid)[1]
+        per_strip = per_strip + np.log(thicker.sum(0) + 1e-12) - np.log(scatter.sum(0) + 1e-12)
+    known = np.isfinite(scan.data)
+    passed = np.where(known, scan.data, 1)
+    lines = -np.log(passed)
+    views = CylinderViews(
+        geometry,
+        *map(as_float32, (lines, known, 0.1 if scan.tube_output is None else 0.005, measured.content.red)),
+        *map(
+            as_float32,
+            (cylinder.diameter_mm, [*cylinder.centre_mm, *cylinder.ends_mm], spread_of(geometry) * lit),
+        ),
+        model,
+        glare_tail(0 * sheet.glare_sigma_mm, sheet.glare_sigma_mm, geometry, scan.field_mm),
+        *map(as_float32, (scatter, per_strip)),
+        z,
+    )
+    # From the chords as first placed, not from the data, so that the weights do not follow the noise.
+    chords = np.asarray(views.chords_mm(np.zeros(PLACEMENTS, np.float32)))
+    if chords[known].max(initial=0) < cylinder.diameter_mm / 2:
+        raise InputError("too few rays cross the cylinder; centre it, and check the flat field")
+    rough = chords * np.percentile(lines[known], 99) / chords.max()
+    step = ndimage.morphological_gradient(rough, (1, 3, 3), mode="nearest") / 2
+    error = (
+        _LINE_ERROR + _SCATTER_ERROR * np.minimum(scatter / passed, 1) + _RIM_ERROR * step * (1 + 4 * step)
+    )
+    far = (geometry.source_to_axis + cylinder.diameter_mm / 2) / geometry.source_to_detector
+    height = geometry.source_offset[:, :1] + geometry.pixel_offsets(0) * far[:, None]
+    known &= ((height >= measured.unseen[0]) & (height <= measured.unseen[1]))[..., None]
+    variance = error**2 * known.sum() / _PATCHES + np.nan_to_num(measured.variance) / passed**2
+    return dataclasses.replace(views, weight=np.float32(known / np.sqrt(variance)))
+
+
+def edge_image(scan: Scan, sheet: DataSheet) -> EdgeImage:
+    """The cover may have any shape. Pixels on its border keep their own reading, and are not fitted."""
+    shape = _cells(scan.geometry.shape, (_CYLINDER_CELLS[1],) * 2)
+    # Zero and less are sound readings here.
+    positive = dataclasses.replace(scan, data=scan.data + scan.flat, tube_output=None)
+    passed, _, flat = _coarse(positive, shape)
+    known, passed = np.isfinite(passed[-1]), np.nan_to_num(passed[-1] - 1)
+    level = np.percentile(passed[known], 95) if known.any() else 0.0
+    passed = ndimage.median_filter(passed, 3) * ~known + passed * known
+    dark, bright = passed < 0.2 * level, passed > 0.8 * level
+    if not (0.5 < level < 2 and 0.1 < dark[known].mean() < 0.9 and (dark | bright)[known].mean() > 0.9):
+        raise InputError(
+            "the edge image must show the open beam, at the flat field's exposure, with a sheet of lead on "
+            "about half of the panel and nothing else"
+        )
+    passed = passed / np.median(passed[bright])
+    inner = [ndimage.binary_erosion(side, border_value=1) for side in (dark, bright)]
+    known &= inner[0] | inner[1]
+    glare = ndimage.gaussian_filter(np.abs(passed - bright), 1.0)
+    noise = [np.median(np.abs(np.diff(passed)[side[:, 1:]])) for side in inner]
+    error = _GLARE_ERROR * glare + np.where(bright, 3e-4, 2e-5)
+    variance = error**2 * known.sum() / _PATCHES + np.where(bright, noise[1], noise[0]) ** 2
+    uncovered = np.where(inner[0] | inner[1], bright, np.clip(passed, 0, 1))
+    tail = glare_tail(
+        0 * sheet.glare_sigma_mm, sheet.glare_sigma_mm, scan.geometry.resampled(shape), scan.field_mm
+    )
+    return single_precision(
+        EdgeImage(*map(as_float32, (passed, known / np.sqrt(variance), uncovered, flat / flat.max())), tail)
+    )

@@ -1,0 +1,23 @@
+"""A panel's step response, from a table of its mean signal by frame."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jdcbct.errors import InputError
+from jdcbct.io.atomic import PathLike
+from jdcbct.io.table import read_table
+
+
+def read_step(path: PathLike) -> Float[np.ndarray, " frames"]:
+    """The signal in each frame, in order. Beside it the table may have the frames' numbers or times."""
+    values = read_table(path, one_column=True).values
+    if values.shape[1] == 1:
+        return values[:, 0]
+    steps = np.diff(np.sort(values, 0), axis=0)
+    counts = (np.abs(steps - steps.mean(0)) < 0.4 * steps.mean(0)).all(0) & (len(steps) > 0)
+    if np.count_nonzero(~counts) != 1:
+        raise InputError(
+            f"{path} needs one column of signal, and beside it only frame numbers or times that rise in even "
+            "steps; remove other columns, and check that no frame is missing"
+        )
+    return values[np.argsort(values[:, counts][:, 0]), ~counts]
