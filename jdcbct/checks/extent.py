@@ -4,18 +4,23 @@ Shapes depend on the object only through a few coarse choices, so that scans sha
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage, sparse
 
 from jdcbct.checks.inspection import Inspection
 from jdcbct.errors import InputError
-from jdcbct.geometry import Geometry, Grid
+from jdcbct.geometry import Geometry, Grid, centred
 from jdcbct.nodes import NODES
 from jdcbct.projection.coverage import Coverage
 
-_WATER_PER_MM = 0.02
 _TRUNCATED = 0.15  # line integral at the panel's side
+_SKETCH_CELLS, _SKETCH_VIEWS, _SKETCH_STEPS = 72, 90, 250
+_FARTHEST = 2.6  # in radii of the field of view, as is the margin
+_MARGIN = 0.15
+_PRICE = 0.001
+_FAINTEST = 0.03  # of the object's density
 
 
 class Extent(NamedTuple):
@@ -25,22 +30,50 @@ class Extent(NamedTuple):
     z: np.ndarray
     truncated: bool
     long: bool
+    across: np.ndarray
+    """The ends in y, then in x, of a box that holds it too."""
 
 
-def _beyond_the_side_mm(
-    lines: np.ndarray, sides: np.ndarray, deepest: float, radius: float, node_mm: float
-) -> float:
-    """How far a truncated body reaches past the field of view.
+def _sketch(geometry: Geometry, lines: np.ndarray, seen_mm: float) -> tuple[np.ndarray, np.ndarray]:
+    """A coarse slice of all the matter, averaged over the rows, and its cells' positions.
 
-    Toward the tip of an ellipse the square of the chord falls about linearly, so it is continued to zero.
-    That is held between the reach of a round body of water and that of a flat one.
+    It is the least that explains the shadows, as near the axis as it can be without growing denser than the
+    object: non-negative least squares with a rising price on distance, by accelerated projected gradients.
     """
-    edge, inward = (lines[..., columns][..., sides] ** 2 for columns in ([0, -1], [3, -4]))
-    cut = edge > deepest**2 / 4
-    chord_mm = deepest / _WATER_PER_MM
-    round_body, flat_body = np.hypot(radius, 0.4 * chord_mm) - radius, 0.1 * radius + 0.3 * chord_mm
-    fall = (inward - edge)[cut].sum() / (3 * node_mm)
-    return float(np.clip(edge[cut].sum() / fall, round_body, flat_body) if fall > 0 else flat_body)
+    views = slice(None, None, -(-geometry.views // _SKETCH_VIEWS))
+    lattice, lines = geometry[views].resampled(NODES), lines[views].mean(1)
+    room = min(_FARTHEST * seen_mm, 0.7 * float(np.min(geometry.source_to_axis)))
+    position, cell_mm = centred(_SKETCH_CELLS, 2 * room / _SKETCH_CELLS), 2 * room / _SKETCH_CELLS
+    y, x = (a.ravel() for a in np.meshgrid(position, position, indexing="ij"))
+    source, across, normal = (np.asarray(a)[..., None] for a in lattice.frame())
+    depth, side = ((x - source[0]) * a[0] + (y - source[1]) * a[1] for a in (normal, across))
+    scale = lattice.source_to_detector[:, None] / depth
+    width = np.maximum(cell_mm * scale, lattice.pixel_size[1])[:, None]
+    apart = np.abs((side * scale)[:, None] - lattice.pixel_offsets(1)[..., None])
+    paths_mm = np.maximum(1 - apart / width, 0) * cell_mm**2 * scale[:, None] / width
+    rays = sparse.csr_array(paths_mm.reshape(lines.size, -1))
+    radius, lines = np.hypot(x, y), np.maximum(lines.ravel(), 0)
+    hold = rays.T @ (rays @ np.ones(len(x))) + 1e-9
+    price = _PRICE * lines.max() * rays.sum(0) * np.maximum(radius / seen_mm - 1, 0)
+    image = ahead = np.zeros(len(x))
+    for step in range(_SKETCH_STEPS):
+        inside = image[radius < 0.7 * seen_mm]
+        densest = np.where(radius > 0.9 * seen_mm, np.median(inside[inside >= inside.max() / 3]), np.inf)
+        moved = np.clip(ahead - (rays.T @ (rays @ ahead - lines) + price) / hold, 0, densest)
+        image, ahead = moved, moved + step / (step + 3) * (moved - image)
+    return image.reshape(len(position), -1), position
+
+
+def _bounds(sketch: np.ndarray, position: np.ndarray, seen_mm: float) -> tuple[float, np.ndarray]:
+    """The radius, and the ends in y and x, of the sketch's matter that hangs together with the field of view."""
+    radius, sketch = np.hypot(position[:, None], position), ndimage.gaussian_filter(sketch, 1.0)
+    matter = (sketch > _FAINTEST * np.percentile(sketch[radius < seen_mm], 95)) | (radius < seen_mm)
+    labels = ndimage.label(ndimage.binary_dilation(matter), np.ones((3, 3)))[0]
+    matter &= labels == labels[len(labels) // 2, len(labels) // 2]
+    margin, outward = _MARGIN * seen_mm, np.array([-1, 1])
+    ends = np.array([position[matter.any(axis)][[0, -1]] for axis in (1, 0)])
+    ends = np.where(outward * ends > seen_mm, ends + outward * margin, outward * seen_mm)
+    return max(float(radius[matter].max()), seen_mm) + margin, ends
 
 
 def find_extent(geometry: Geometry, seen: Coverage, inspection: Inspection) -> Extent:
@@ -62,11 +95,10 @@ def find_extent(geometry: Geometry, seen: Coverage, inspection: Inspection) -> E
     truncated = side > max(_TRUNCATED, 2 * inspection.line_floor)
     widest = seen.source_to_axis * math.sin(np.abs(seen.orbit.fan).max())
     if truncated:
-        node_mm = float(lattice.pixel_size[1] * seen.source_to_axis / sdd.mean())
-        beyond = _beyond_the_side_mm(inspection.lines, outer, side, widest, node_mm)
-        radius = min(widest + beyond, 2 * widest, 0.8 * seen.source_to_axis)
+        radius, across = _bounds(*_sketch(geometry, inspection.lines, widest), widest)
     else:
         radius = min(radius, widest)
+        across = np.array([[-radius, radius]] * 2)
 
     slopes, node, outward = (v / sdd)[shadow.any(2)], lattice.pixel_size[0] / sdd.mean(), np.array([-1, 1])
     slopes = np.array([slopes.min(), slopes.max()]) + 1.5 * node * outward
@@ -75,18 +107,20 @@ def find_extent(geometry: Geometry, seen: Coverage, inspection: Inspection) -> E
     near = seen.source_to_axis * (1 if seen.orbit.closed else 1.1)
     ends = np.stack([slopes * near, slopes * (seen.source_to_axis - radius)])
     z = np.where(cut, [-np.inf, np.inf], seen.source_z + np.array([ends[:, 0].min(), ends[:, 1].max()]))
-    return Extent(float(radius), z, bool(truncated), bool(cut.any()))
+    return Extent(float(radius), z, bool(truncated), bool(cut.any()), across)
 
 
 def working_domain(grid: Grid, seen: Coverage, extent: Extent) -> Grid:
     """The grid, grown on its own lattice until it holds everything that attenuates."""
-    reach = seen.radius * math.ceil(4 * extent.radius / seen.radius - 0.01) / 4
-    reach = max(reach, seen.radius)
+    def rounded_up(distance: Any) -> Any:
+        return seen.radius * np.maximum(np.ceil(8 * np.abs(distance) / seen.radius - 0.02) / 8, 1)
+
+    reach = rounded_up(extent.radius)
     beam = np.concatenate([seen.heights(seen.source_to_axis + side * reach) for side in (-1, 1)])
     field = seen.heights(seen.source_to_axis)
     spans = [
         (np.clip(extent.z, beam.min(), beam.max()), (beam.min(), beam.max()) if extent.long else field),
-        *[((-extent.radius, extent.radius), (-reach, reach))] * 2,
+        *[(ends, np.sign(ends) * rounded_up(ends)) for ends in extent.across],
     ]
     shape, centre = [], []
     for (needed, generous), count, size, middle in zip(

@@ -63,7 +63,7 @@ class CylinderViews(eqx.Module):
         x, y = x + 0.01 * placement[4] * z, y + 0.01 * placement[5] * z
         passing = ((x - source[0]) * ray[1] - (y - source[1]) * ray[0]) / (1 + 0.005 * placement[6])
         # Rounded over a fraction of a pixel, which keeps the slope finite at the rim.
-        soft = 0.3 * radius * g.pixel_size[1] * g.source_to_axis[0] / g.source_to_detector[0]
+        soft = 0.1 * radius * g.pixel_size[1] * g.source_to_axis[0] / g.source_to_detector[0]
         half = jnp.sqrt(soft * jnp.logaddexp((radius**2 - passing**2) / soft, 0) + 1e-12)
         rise = jnp.abs(v) / run * half + 0.01 * radius
         inside = (jnp.clip(z + rise, low, high) - jnp.clip(z - rise, low, high)) / (2 * rise)

@@ -138,6 +138,7 @@ def cylinder_views(
         raise InputError("too few rays cross the cylinder; centre it, and check the flat field")
     rough = chords * np.percentile(lines[known], 99) / chords.max()
     step = ndimage.morphological_gradient(rough, (1, 3, 3), mode="nearest") / 2
+    step = np.maximum(step, ndimage.maximum_filter(step, (1, 1, 3)) * (chords < 0.2 * cylinder.diameter_mm))
     error = (
         _LINE_ERROR + _SCATTER_ERROR * np.minimum(scatter / passed, 1) + _RIM_ERROR * step * (1 + 4 * step)
     )

@@ -59,7 +59,7 @@ def read_scan(path: PathLike, binning: int = 1) -> Scan:
             stored,
             load_beam(file),
             load_panel(file),
-            hdf5.numbers(file, "beam/tube_output", None),
+            np.atleast_1d(hdf5.numbers(file, "beam/tube_output")) if "beam/tube_output" in file else None,
             hdf5.numbers(file, "geometry/field_mm", None),
             flats_by_angle=_flats_by_angle(file, dark, flat),
             coherent_scatter=hdf5.text(file.attrs.get("coherent_scatter", "molecular")).lower(),

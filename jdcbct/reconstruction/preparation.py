@@ -89,6 +89,7 @@ def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Probl
     matter, metal = tabulate_curves(scan.beam, geometry, curve, curve.with_metal(), coherent_scatter=coherent)
     _check_curve(curve, np.asarray(matter.channel_values[0]))
     subsets = ordered_subsets(along_orbit(geometry, seen.orbit), method.views_per_subset)
+    seen_mm = as_float32(seen.radius) if extent.truncated else None
     problem = Problem(
         _projections(scan, subsets, inspection),
         geometry,
@@ -96,7 +97,7 @@ def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Probl
         metal,
         Exposure(inspection.exposure, inspection.open_weight),
         Noise(as_float32(inspection.noise_gain), as_float32(inspection.line_noise)),
-        Region(working_domain(grid, seen, extent), grid, as_float32(extent.radius), as_float32(extent.z)),
+        Region(working_domain(grid, seen, extent), grid, *map(as_float32, (extent.radius, extent.z)), seen_mm),
         FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
         scatter_views(geometry, method.scatter_views),
     )

@@ -17,7 +17,7 @@ from jdcbct.geometry import Geometry, Grid
 from jdcbct.nodes import shrink
 from jdcbct.physics.model import Model
 
-AIR_RED = 0.1
+AIR_RED = 0.025  # a couch's foam is denser, and scatters
 FINEST_VOXEL_MM = 1.6  # a surface blurred any further scatters too much
 # How far a long body is taken to go on past the beam: one mean free path in water. The scan cannot tell,
 # and this lies between a phantom that ends there and a patient who does not.

@@ -40,7 +40,7 @@ class HuberPrior(Prior):
     def after_subset(self, image: Array, problem: Problem, state: State, step: Schedule) -> Array:
         edge = jnp.minimum(jnp.hypot(_image_noise(problem), self.finest_edge), self.coarsest_edge)
         # In step with the data's hold on one voxel, so that sharpness does not depend on the object's size.
-        hold = problem.projections.subset_size * problem.domain.voxel_size[2] / (2 * problem.region.radius_mm)
+        hold = problem.projections.subset_size * problem.domain.voxel_size[2] / problem.region.width_mm
         pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * hold, self.most_pull)
         edge, pull = materialise((jnp.where(state.has_metal, self.metal_edge, edge), pull))
         return voxelwise(lambda moved, before: moved + pull * huber_descent(before, edge), image, state.red)

@@ -40,6 +40,7 @@ def initial_state(problem: Problem, metal_over_bone: float) -> State:
         return water_equivalent_mm(lines, problem.model)
 
     image, signal = filtered_back_projection(problem, zeros, thickness)
+    image = problem.region.in_view(image)  # FDK leaves only haze outside
     # A few voxels must agree, so that one bad pixel does not make metal.
     has_metal = (image > metal_over_bone * problem.model.matter.channel_values[0, -1]).sum() >= 8
     infinite = jnp.full((), jnp.inf, jnp.float32)

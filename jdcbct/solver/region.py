@@ -1,5 +1,6 @@
 """The voxels that are solved for, and the part of them that was asked for."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdcbct.fusion import materialise
-from jdcbct.geometry import Grid
+from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.slabs import voxelwise
 
 
@@ -18,12 +19,37 @@ class Region(eqx.Module):
     radius_mm: Float[Any, ""]
     heights_mm: Float[Any, " 2"]
     """With the radius, the cylinder that the shadows leave room for."""
+    seen_mm: Any = None
+    """The radius of the field of view, if there is matter outside it."""
+
+    @property
+    def width_mm(self) -> Float[Array, ""]:
+        """A typical diameter of the support, which the domain may cut to less than the cylinder's."""
+        if self.seen_mm is None:
+            return 2 * self.radius_mm
+        return jnp.minimum(2 * self.radius_mm, math.sqrt(math.prod(self.domain.extent[1:])))
+
+    def chords_mm(self, geometry: Geometry, gamma: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
+        """About how far rays at these fan angles run through the support."""
+        passing = geometry.source_to_axis[:, None] * jnp.sin(gamma)
+        chord = 2 * jnp.sqrt(jnp.maximum(self.radius_mm**2 - passing**2, 0))
+        if self.seen_mm is None:
+            return chord
+        heading, (_, deep, wide) = jnp.deg2rad(geometry.angles_deg)[:, None] - gamma, self.domain.extent
+        return jnp.minimum(chord, 1 / jnp.maximum(jnp.abs(jnp.cos(heading)) / deep, jnp.abs(jnp.sin(heading)) / wide))
+
+    def in_view(self, image: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
+        """Zero outside the field of view."""
+        if self.seen_mm is None:
+            return image
+        return jnp.where(jnp.hypot(self.domain.coordinates(2), self.domain.coordinates(1)[:, None]) < self.seen_mm, image, 0)
 
     @property
     def reach_mm(self) -> float:
         """A static bound on the radius."""
         sides = zip(self.domain.center[1:], self.domain.extent[1:], self.domain.voxel_size[1:], strict=True)
-        return max(abs(centre) + extent / 2 + size for centre, extent, size in sides)
+        reach = [abs(centre) + extent / 2 + size for centre, extent, size in sides]
+        return max(reach) if self.seen_mm is None else math.hypot(*reach)
 
     def support(self) -> Bool[Array, "z y x"]:
         """The domain's voxels within the cylinder."""

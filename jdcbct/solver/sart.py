@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
@@ -22,6 +23,7 @@ from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise
 from jdcbct.projection.voxel_driven import backproject_voxelwise
 from jdcbct.solver.huber import HuberPrior
+from jdcbct.solver.outside import pack_outside
 from jdcbct.solver.parts import ImageUpdate, Prior
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
@@ -75,7 +77,10 @@ class WeightedSart(ImageUpdate):
 
         attenuation = state.replace(red=model.matter.relative_attenuation(state.red))
         attenuation = sweep(problem, attenuation, step, prior, compare)
-        return attenuation.replace(red=model.matter.red_from(attenuation.red))
+        image = attenuation.red
+        if region.seen_mm is not None:
+            image = lax.cond(step.extrude, lambda a: pack_outside(a, region), lambda a: a, image)
+        return attenuation.replace(red=model.matter.red_from(image))
 
     def _line_variance(self, problem: Problem, primary: Array, scatter: Array, background: Array) -> Array:
         """From the predicted primary, so that the weights do not follow the noise."""
@@ -92,11 +97,9 @@ def _precondition(
     Coarse detail is shared by the n views of a subset, so SART averages them. Fine detail is seen by one
     view only, so theirs may be summed. The filter rises along FDK's ramp from the one gain to the other.
     """
-    views, geometry, diameter = problem.projections.subset_size, subset.geometry, 2 * problem.region.radius_mm
+    views, geometry, diameter = problem.projections.subset_size, subset.geometry, problem.region.width_mm
     gamma = fan_angles(geometry, geometry.pixel_offsets(1))
-    chord = jnp.sqrt(
-        jnp.maximum(diameter**2 - (2 * geometry.source_to_axis[:, None] * jnp.sin(gamma)) ** 2, 0)
-    )
+    chord = problem.region.chords_mm(geometry, gamma)
     per_mm = panel_taper(problem.fdk_weights.orbit, gamma) / jnp.maximum(chord, diameter / 2)
     root = materialise(jnp.where(subset.valid, jnp.sqrt(trust) * materialise(jnp.sqrt(per_mm))[:, None], 0))
 

@@ -29,7 +29,8 @@ class Schedule(eqx.Module):
         corrections: Repeats of the multiplicative correction of the primary.
         most_subsets: A pass is cut short at this many subsets, however many views there are.
         rough: The image is still far off, so scatter is scaled locally and gets no extra photons.
-        extrude: Matter beyond the cone follows the outer rows, as in FDK.
+        extrude: Matter beyond the cone follows the outer rows, as in FDK, and a body that leaves the field of
+            view is made solid out there.
         may_stop: The run ends here if the image changed by less than the method's tolerance.
     """
 
