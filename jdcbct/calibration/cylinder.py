@@ -18,7 +18,7 @@ from jdcbct.scatter.views import scatter_views
 
 _EDGE_LEVEL = 0.3  # of the deepest line integral
 _VOXELS = 160
-_PHOTONS = 4e5
+_PHOTONS, _RAYS = 4e5, 512
 
 
 class Cylinder(NamedTuple):
@@ -133,13 +133,14 @@ def cylinder_scatter(
     views: int,
     key: PRNGKeyArray,
     rows: slice = slice(None),
+    effort: float = 1.0,
 ) -> Float[np.ndarray, "views rows columns"]:
     """All its scatter in some rows of every view, in the model's counts, from a simulation of a few `views`."""
     (fraction, grid), chosen = _voxelise(cylinder), scatter_views(geometry, views)
     scene = (np.float32(fraction * red), grid, geometry[np.asarray(chosen.views)], model, key)
-    tally = monte_carlo(*scene, np.float32(_PHOTONS))
+    tally = monte_carlo(*scene, np.float32(effort * _PHOTONS))
     level = jnp.ones_like(tally.multiple) * tally.multiple.mean()
     multiple = jax.jit(match_to_tally)(level, tally.multiple, tally.multiple_error, chosen.modes)
-    parts = (*single_scatter(*scene), multiple)
+    parts = (*single_scatter(*scene, int(effort * _RAYS)), multiple)
     total = sum(expand(np.asarray(part), geometry.shape)[:, rows] for part in parts)
     return np.maximum(np.tensordot(chosen.weights, total, 1), 0)

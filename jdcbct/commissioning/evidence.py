@@ -11,13 +11,14 @@ from jdcbct.commissioning.unknowns import DataSheet
 from jdcbct.flat_panel import GlareTail
 from jdcbct.forward.counts import record, total_signal
 from jdcbct.forward.primary import attenuate, primary_signal
+from jdcbct.fusion import dot
 from jdcbct.geometry import Geometry
 from jdcbct.nodes import shrink
 from jdcbct.panel_effects import Background
 from jdcbct.physics.model import Model
 from jdcbct.physics.source import Filter, Lines, heel_mm
 
-PLACEMENTS = 8
+PLACEMENTS = 9
 _SMOOTH_GAIN = 0.01  # by which a panel's sensitivity may wander between coarse cells
 _FLAT_CELLS = 8
 _SCATTER_DEPTH = 0.6  # scatter follows the transmission through about this share of the diameter
@@ -42,13 +43,16 @@ class CylinderViews(eqx.Module):
     glare: GlareTail
     scatter: Float[Any, "views rows columns"]
     """Over the open signal."""
-    scatter_per_strip: Float[Any, "views rows columns"]
-    """Its logarithm's slope in the grid's unknown."""
+    scatter_slopes: Float[Any, "2 1 rows columns"]
+    """Its logarithm's, in the unknowns of the grid's strips and of the cylinder's length."""
     scatter_at: dict[str, Any]
     """The unknowns for which it was simulated."""
 
-    def chords_mm(self, placement: Float[Array, " 8"]) -> Float[Array, "views rows columns"]:
-        """The placement shifts the axis and the ends, tilts it, and corrects the shadow's size and offset."""
+    def chords_mm(self, placement: Float[Array, " 9"]) -> Float[Array, "views rows columns"]:
+        """The placement shifts the axis and the ends, tilts it, and corrects the shadow's size and offset.
+
+        Its last number is the length past the beam, which changes only the scatter.
+        """
         g, radius = self.geometry, self.diameter_mm / 2
         x, y, low, high = (
             self.place_mm + radius * jnp.array([0.02, 0.02, 0.05, 0.05], jnp.float32) * placement[:4]
@@ -96,7 +100,8 @@ class CylinderViews(eqx.Module):
         paths_mm = model.matter.channels(self.red)[:, None, None, None] * self.chords_mm(placement)
         # The simulation is too slow to repeat at each step, so it follows the unknowns roughly until the next.
         scatter = self.scatter * open_signal * self._passed(sheet, z) / self._passed(sheet, self.scatter_at)
-        scatter = scatter * jnp.exp(self.scatter_per_strip * (z["strip"] - self.scatter_at["strip"]))
+        moved = z["strip"] - self.scatter_at["strip"], placement[-1] - self.scatter_at["length"]
+        scatter = scatter * jnp.exp(dot(self.scatter_slopes, moved))
         signal = total_signal(primary_signal(attenuate(paths_mm, model).lines, model), scatter)
         counts = jnp.maximum(record(jnp.concatenate([open_signal[None], signal]), model), 1e-12)
         lines, share = jnp.log(counts[0] / counts[1:]), self.weight**2

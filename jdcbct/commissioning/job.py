@@ -30,7 +30,7 @@ from jdcbct.scan import Beam, Panel, Scan
 from jdcbct.scanner import CommissionedScanner, Commissioning
 from jdcbct.validation import require, validated
 
-_ROUNDS = 3
+_ROUNDS = 2
 
 
 @contextlib.contextmanager
@@ -160,8 +160,8 @@ def commission(
         z = unknowns["scanner"]
         now = fitted(z)
         views = [
-            cylinder_views(each, sheet, z, (now.beam_for(each.scan.geometry), now.panel), earlier, key)
-            for each, earlier in zip(measured, views, strict=True)
+            cylinder_views(each, sheet, z, (now.beam_for(each.scan.geometry), now.panel), at[-1], earlier, key)
+            for each, at, earlier in zip(measured, unknowns["placements"], views, strict=True)
         ]
         evidence = Evidence(sheet, views, covered, log_flat)
         fit = least_squares(residuals, jax.device_get(unknowns), evidence)

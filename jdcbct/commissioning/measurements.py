@@ -24,7 +24,8 @@ _CYLINDER_CELLS = (64, 128)
 _FAN_COLUMNS = 320
 _RAYS = 2**15  # for each cylinder
 _VIEWS = (4, 60)
-_SCATTER_VIEWS = 4
+_SCATTER_VIEWS, _EFFORT = 4, 0.5
+_FADING_MM = 100.0  # over which matter past the beam comes to add no more scatter
 # The model's own errors go together over large patches, so an image counts as this many measurements.
 _PATCHES = 60
 _LINE_ERROR = 0.002
@@ -93,11 +94,20 @@ def measure_cylinder(scan: Scan, content: Material, diameter_mm: float, height_m
     return Measured(few, variance[views], cylinder, content, unseen)
 
 
+def _ends_mm(measured: Measured, length: float) -> Float[np.ndarray, " 2"]:
+    """The ends, with those that are not seen moved by the unknown `length`, in which scatter is near linear."""
+    usual_mm = min(OVERHANG_MM, measured.cylinder.diameter_mm)
+    share = np.clip(-np.expm1(-usual_mm / _FADING_MM) * (1 + 0.6 * length), 0, 0.95)
+    moved = measured.unseen + np.array([1, -1]) * _FADING_MM * np.log1p(-share)
+    return np.where(np.isfinite(measured.unseen), moved, measured.cylinder.ends_mm)
+
+
 def cylinder_views(
     measured: Measured,
     sheet: DataSheet,
     z: dict[str, Any],
     fitted: tuple[Beam, Panel],
+    length: float,
     earlier: CylinderViews | None,
     key: PRNGKeyArray,
 ) -> CylinderViews:
@@ -105,18 +115,21 @@ def cylinder_views(
     (beam, panel), scan, cylinder = fitted, measured.scan, measured.cylinder
     geometry, lit = scan.geometry, np.float32(scan.flat > 0)
 
-    def simulated(grid: Any) -> tuple[Any, np.ndarray]:
+    def simulated(grid: Any, length: float) -> tuple[Any, np.ndarray]:
         flat, curve = ideal_flat(behind_grid(beam, grid), geometry), material_curve([measured.content])
         model = build_model(beam, geometry, flat, curve, Panel(grid), scan.field_mm, scan.coherent_scatter)
-        return model, cylinder_scatter(
-            geometry, model, cylinder, measured.content.red, _SCATTER_VIEWS, key
-        ) / flat
+        body = cylinder._replace(ends_mm=_ends_mm(measured, length))
+        scatter = cylinder_scatter(geometry, model, body, measured.content.red, _SCATTER_VIEWS, key, effort=_EFFORT)
+        return model, scatter / flat
 
-    model, scatter = simulated(panel.grid)
-    per_strip = 0 * scatter if earlier is None else earlier.scatter_per_strip
-    if earlier is None and panel.grid is not None:
-        thicker = simulated(sheet.fitted(z | {"strip": z["strip"] + 1}, beam, panel)[1].grid)[1]
-        per_strip = per_strip + np.log(thicker.sum(0) + 1e-12) - np.log(scatter.sum(0) + 1e-12)
+    model, scatter = simulated(panel.grid, length)
+    slopes = np.zeros((2, 1, *geometry.shape)) if earlier is None else earlier.scatter_slopes
+    if earlier is None:
+        thicker = sheet.fitted(z | {"strip": z["strip"] + 1}, beam, panel)[1].grid
+        changes = (panel.grid is not None, thicker, length, 1), (np.isfinite(measured.unseen).any(), panel.grid, length - 1, -1)
+        for slope, (matters, grid, other, step) in zip(slopes, changes, strict=True):
+            if matters and geometry.shape[0] > 1:
+                slope += np.log((simulated(grid, other)[1].sum(0) + 1e-12) / (scatter.sum(0) + 1e-12)) / step
     known = np.isfinite(scan.data)
     passed = np.where(known, scan.data, 1)
     lines = -np.log(passed)
@@ -129,8 +142,8 @@ def cylinder_views(
         ),
         model,
         glare_tail(0 * sheet.glare_sigma_mm, sheet.glare_sigma_mm, geometry, scan.field_mm),
-        *map(as_float32, (scatter, per_strip)),
-        z,
+        *map(as_float32, (scatter, slopes)),
+        z | {"length": np.float32(length)},
     )
     # From the chords as first placed, not from the data, so that the weights do not follow the noise.
     chords = np.asarray(views.chords_mm(np.zeros(PLACEMENTS, np.float32)))

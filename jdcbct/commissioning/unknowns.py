@@ -71,7 +71,7 @@ class DataSheet(eqx.Module):
         if self.screen is not None:
             found["screen_mm"] = self.screen.thickness_mm * jnp.exp(0.2 * z["screen"])
         if self.grid is not None:
-            found["strip_mm"] = self.grid.strip_mm * jnp.exp(0.25 * z["strip"])
+            found["strip_mm"] = self.grid.strip_mm * jnp.exp(0.2 * z["strip"])
         if self.anode_side is not None:
             found["heel_um"] = 90 / (1 + 20 * jnp.exp(-1.5 * z["heel"]))
             found["anode_deg"] = 12 * jnp.exp(0.25 * z["anode"])
@@ -133,7 +133,7 @@ def _anode_side(scan: Scan, has_bowtie: bool) -> str | None:
     level = np.ma.masked_invalid(np.log(flat / spread_of(scan.geometry.resampled(flat.shape))))
     tilts = {}
     for axis, name in enumerate("z" if has_bowtie else "zu"):
-        if len(profile := (level - level.mean(axis, keepdims=True)).mean(1 - axis).compressed()) >= 4:
+        if len(profile := (level - level.mean(axis, keepdims=True)).mean(1 - axis).compressed()) >= 4 and len(flat) > 1:
             tilts[name] = profile[-1] - profile[0]
     if not tilts:
         return None

@@ -89,7 +89,7 @@ class Body(eqx.Module):
 
 
 def enclose(red: Shaped[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang_mm: Any = 0.0) -> Body:
-    """Bounds around the voxels above `threshold`. Matter in an end slice goes on for `overhang_mm`."""
+    """Bounds around the voxels above `threshold`. Matter in an end slice goes on for `overhang_mm`, one or two."""
     red = jnp.asarray(red, jnp.float32)
     if red.shape != grid.shape:
         raise InputError(f"the volume has shape {red.shape} but the grid {grid.shape}")
@@ -97,10 +97,10 @@ def enclose(red: Shaped[Any, "z y x"], grid: Grid, threshold: float = 0.0, overh
     section, low, high = solid.any(0), [], []
     for axis, filled in ((2, section.any(0)), (1, section.any(1)), (0, solid.any((1, 2)))):
         position, half = grid.coordinates(axis), grid.voxel_size[axis] / 2
-        extra = overhang_mm if axis == 0 else 0.0
-        high.append(jnp.where(filled, position, position[0]).max() + half + jnp.where(filled[-1], extra, 0))
+        extra = jnp.broadcast_to(overhang_mm if axis == 0 else 0.0, 2)
+        high.append(jnp.where(filled, position, position[0]).max() + half + jnp.where(filled[-1], extra[1], 0))
         first = jnp.where(filled.any(), jnp.where(filled, position, position[-1]).min(), position[0])
-        low.append(first - half - jnp.where(filled[0], extra, 0))
+        low.append(first - half - jnp.where(filled[0], extra[0], 0))
     x, y = grid.coordinates(2) - (low[0] + high[0]) / 2, grid.coordinates(1) - (low[1] + high[1]) / 2
     radius = jnp.where(section, jnp.hypot(x, y[:, None]), 0).max() + math.hypot(*grid.voxel_size[1:]) / 2
     return Body(jnp.maximum(red, 0).ravel(), jnp.stack(low), jnp.stack(high), radius, grid)
@@ -110,10 +110,11 @@ def scattering_body(
     red: Float[Array, "z y x"],
     grid: Grid,
     overhang_mm: Any = OVERHANG_MM,
-    air_red: float = AIR_RED,
+    air_red: Any = AIR_RED,
     finest_voxel_mm: float = FINEST_VOXEL_MM,
 ) -> Body:
     """A reconstructed image without the haze in its air, averaged down if its voxels are needlessly fine."""
+    red = jnp.where(red > air_red, red, 0)
     factors = [
         max(1, min(int(finest_voxel_mm / size), n // 96))
         for n, size in zip(grid.shape, grid.voxel_size, strict=True)
@@ -124,7 +125,7 @@ def scattering_body(
         red = lax.reduce_window(red, 0.0, lax.add, factors, factors, "VALID") / math.prod(factors)
         size = np.array(grid.voxel_size)
         grid = Grid(red.shape, (size * factors).tolist(), (grid.center + size * spare / 2).tolist())
-    return enclose(jnp.where(red > air_red, red, 0), grid, 0.0, overhang_mm)
+    return enclose(red, grid, 0.0, overhang_mm)
 
 
 def running_sum(steps: Float[Array, "*c steps n"], own_share: float) -> Float[Array, "*c steps n"]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 _PANEL_LENGTHS = (0.08, 0.15, 0.3, 0.6, 1.2)
 _ANGLE_LENGTHS_RAD = (0.15, 0.3, 0.6, 1.2)
+_STIFFNESS = 2.0
 _AMPLITUDES = np.geomspace(1e-3, 1e3, 13).astype(np.float32)
 
 
@@ -65,6 +66,17 @@ def smooth(field: Float[Array, "v r c"], variance: Float[Array, ""], modes: tupl
         + _regress(common - level, variance / len(field), alone)
         + _regress(field - common, variance, modes)
     )
+
+
+@functools.cache
+def _stiff(count: int) -> np.ndarray:
+    bends = np.diff(np.eye(count), min(3, count - 1), axis=0)
+    return np.linalg.inv(np.eye(count) + _STIFFNESS * (count > 3) * bends.T @ bends).astype(np.float32)
+
+
+def despeckle(nodes: Float[Array, "r c"]) -> Float[Array, "r c"]:
+    """A broad field without the noise of single nodes: Whittaker's smoother, which keeps any parabola."""
+    return jnp.einsum("ar,rc,bc->ab", _stiff(len(nodes)), nodes, _stiff(nodes.shape[1]), precision="highest")
 
 
 def match_to_tally(

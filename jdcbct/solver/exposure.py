@@ -29,6 +29,12 @@ class Exposure(eqx.Module):
         """The true exposure, for scatter in the flat field's units."""
         return self.apparent / (1 + (1 - background_share(model)) * self._lift(scatter, model))
 
+    def corrected(
+        self, signal: Float[Array, "views r c"], scatter: Float[Array, "views r c"], model: Model
+    ) -> Float[Array, "views r c"]:
+        """A signal that was scaled by the apparent exposure, scaled by the true one."""
+        return signal * (self.apparent / self.given(scatter, model))[:, None, None]
+
     def scatter_in_counts(
         self, scatter: Float[Array, "views r c"], model: Model
     ) -> Float[Array, "views r c"]:

@@ -19,7 +19,7 @@ from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, OVERHANG_MM, scatterin
 from jdcbct.scatter.kernel import fit_kernel, multiple_scatter
 from jdcbct.scatter.monte_carlo import transport_view
 from jdcbct.scatter.single import RAYS_PER_BATCH, single_scatter_view
-from jdcbct.scatter.smoothing import match_to_tally
+from jdcbct.scatter.smoothing import despeckle, match_to_tally
 from jdcbct.solver.exposure import open_nodes
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
@@ -73,6 +73,18 @@ class KernelFit(MultipleScatterFit):
         return multiple_scatter(kernel, signal, open_signal, panel_mm, multiple.shape[1:])
 
 
+def _lit_unseen_mm(problem: Problem, red: Float[Array, "z y x"], overhang_mm: Any) -> Float[Array, " 2"]:
+    """How much further the body goes at each end, in a beam that is taller than the stored panel.
+
+    No view shows it. It is taken to be as long as it is wide, or to fill the beam if that is shorter.
+    """
+    geometry, domain, outward = problem.geometry, problem.domain, np.float32([-1, 1])
+    scale = jnp.mean(geometry.source_to_axis / geometry.source_to_detector)
+    lit = jnp.maximum(outward * problem.model.source.field_mm[0] - geometry.panel_size[0] / 2, 0) * scale
+    area = (red > 0.5).sum((1, 2), dtype=jnp.float32).max() * domain.voxel_size[1] * domain.voxel_size[2]
+    return jnp.clip(jnp.sqrt(area / np.pi) - domain.extent[0] / 2 - overhang_mm, 0, lit)
+
+
 class HybridScatter(ScatterEstimate):
     """The default estimate: single scatter by rays, and multiple scatter fitted to a Monte Carlo.
 
@@ -110,9 +122,7 @@ class HybridScatter(ScatterEstimate):
         chosen, exposure = problem.scatter_views, problem.exposure
         primary, single, multiple, error = self._simulate(problem, state, step, key)
         simulated = total_signal(primary, single, multiple)
-        signal = (
-            state.signal * (exposure.apparent / exposure.given(state.scatter, problem.model))[:, None, None]
-        )
+        signal = exposure.corrected(state.signal, state.scatter, problem.model)
 
         def fitted(signal: Array) -> Array:
             return self.fit(
@@ -131,7 +141,10 @@ class HybridScatter(ScatterEstimate):
     ) -> tuple[Array, ...]:
         """Primary, single scatter, multiple scatter and its standard error, at the scatter views."""
         model, views, region = state.model(problem), problem.scatter_views.views, problem.region
-        body = scattering_body(state.red, region.domain, self.overhang_mm, self.air_red, self.finest_voxel_mm)
+        # Outside the field of view even solid matter is smeared thin.
+        air_red = region.in_view(jnp.full((1, *region.domain.shape[1:]), self.air_red, jnp.float32))
+        overhang_mm = self.overhang_mm + _lit_unseen_mm(problem, state.red, self.overhang_mm)
+        body = scattering_body(state.red, region.domain, overhang_mm, air_red, self.finest_voxel_mm)
         channels = model.matter.channels(state.red)
         batches = jnp.ceil(step.effort * self.rays / RAYS_PER_BATCH - 1e-3).astype(jnp.int32)
         photons = step.effort * self.photons * jnp.where(step.rough, 1, self._photon_multiplier(state))
@@ -140,11 +153,11 @@ class HybridScatter(ScatterEstimate):
             view = problem.geometry[take(views, number)[None]]
             lines = attenuate(project(channels, region.domain, view, region.radius_mm), model).lines[0]
             ray_key, photon_key = jax.random.split(jax.random.fold_in(key, number))
-            single = single_scatter_view(body, view[0], model, ray_key, batches, self.nodes).sum(0)
+            compton, rayleigh = single_scatter_view(body, view[0], model, ray_key, batches, self.nodes)
             tally = transport_view(body, view[0], model, photon_key, photons)
             return (
                 shrink(primary_signal(lines, model), NODES),
-                expand(single, NODES),
+                expand(despeckle(compton) + rayleigh, NODES),
                 tally.multiple,
                 tally.multiple_error,
             )

@@ -73,7 +73,7 @@ class WeightedSart(ImageUpdate):
             change = backproject_voxelwise(
                 miss, region.domain, subset.geometry, 0, step.extrude, region.reach_mm
             )
-            return Comparison(change, measured, predicted)
+            return Comparison(region.per_view_share(change), measured, predicted)
 
         attenuation = state.replace(red=model.matter.relative_attenuation(state.red))
         attenuation = sweep(problem, attenuation, step, prior, compare)
