@@ -41,6 +41,7 @@ from jdcbct.scatter.monte_carlo import Tally, monte_carlo
 from jdcbct.scatter.reference import single_scatter_sum
 from jdcbct.scatter.single import single_scatter
 from jdcbct.simulate import phantom, simulate_scan
+from jdcbct.solver.drift import DriftFit
 from jdcbct.solver.huber import HuberPrior
 from jdcbct.solver.hybrid import HybridScatter, KernelFit, MultipleScatterFit
 from jdcbct.solver.loop import Solution, solve
@@ -67,6 +68,7 @@ __all__ = [
     "Curve",
     "DataWarning",
     "Doubt",
+    "DriftFit",
     "Filter",
     "FlatFields",
     "Geometry",

@@ -68,6 +68,9 @@ class Result(eqx.Module):
         uncorrected: The RED that the iteration started from. It is not stored in files.
         scatter_nodes: The scatter in each view on a coarse lattice over the panel, in the scan's counts.
         panel_shape: The rows and columns of the panel as stored, before any binning on reading.
+        tube_output: Each view's exposure relative to the flat field's, as stated or as found.
+        additive_level: What was found added to every pixel, beyond the beam's own background, as a share of
+            the brightest open signal.
     """
 
     red: Float[np.ndarray, "z y x"]
@@ -79,6 +82,8 @@ class Result(eqx.Module):
     uncorrected: Float[np.ndarray, "z y x"] | None = None
     scatter_nodes: Float[np.ndarray, "views r c"] | None = None
     panel_shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    tube_output: Float[np.ndarray, " views"] | None = None
+    additive_level: float | None = None
 
     def scatter_at(self, views: Any) -> Float[np.ndarray, "*views rows columns"]:
         """The scatter in some views, at every stored pixel.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import ndimage
 
@@ -10,10 +11,12 @@ from jdcbct.alignment import find_alignment
 from jdcbct.checks.extent import Extent
 from jdcbct.checks.inspection import Inspection
 from jdcbct.nodes import NODES, shrink
+from jdcbct.physics.tabulate import beyond_panel_mm
 from jdcbct.projection.coverage import Coverage
 from jdcbct.result import Doubt, History
 from jdcbct.scan import Scan
 from jdcbct.solver.correction import SHADOW
+from jdcbct.solver.outside import rim_of_body
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import State
 
@@ -21,6 +24,8 @@ SETTLED_RED = 0.01
 _AXIS_PIXELS = 1.0
 _STARVED_SHARE = 0.02
 _POOR_FIT = 0.03
+_LARGE_LEVEL = 0.025
+_TRUNCATED_SECTORS = 0.5  # in a slice, on average
 
 
 class Findings(NamedTuple):
@@ -45,13 +50,6 @@ def doubts_about_data(scan: Scan, findings: Findings) -> Iterator[Doubt]:
             "saturation",
             f"{count} pixels ({100 * count / scan.data.size:.2g}%) are at the panel's saturation and were "
             "masked; if they cover the object's edge, lower the exposure",
-        )
-    if extent.truncated:
-        yield Doubt(
-            "truncation",
-            f"truncation: the object is wider than the {2 * seen.radius:.0f} mm field of view. The matter "
-            "outside is modelled, but the scan does not determine it, so densities may be off by 5% or "
-            "more; offset the panel or centre the object",
         )
     needed = 180 + 2 * np.rad2deg(np.arcsin(min(extent.radius, seen.radius) / seen.source_to_axis))
     if not seen.orbit.closed and (arc := np.rad2deg(seen.orbit.arc)) < needed - 3:
@@ -91,11 +89,36 @@ def doubts_about_data(scan: Scan, findings: Findings) -> Iterator[Doubt]:
         )
 
 
+def doubts_about_the_outside(problem: Problem, state: State, findings: Findings) -> Iterator[Doubt]:
+    """What the image shows of matter that the panel does not. A couch is ordinary, and raises nothing."""
+    if findings.extent.truncated:
+        crosses = np.asarray(jax.jit(rim_of_body)(state.red, problem.region)[0]) > 0.5
+        if crosses.sum() > _TRUNCATED_SECTORS * np.any(state.red > 0.5, (1, 2)).sum():
+            yield Doubt(
+                "truncation",
+                f"truncation: the body is wider than the {2 * findings.coverage.radius:.0f} mm field of view. "
+                "Its outer part is taken to be solid; the default method is then about 1% off inside the field, "
+                "and 3% or more if bone or lung is cut. Offset the panel or centre the object",
+            )
+    if findings.extent.long and _taller_than_the_panel(problem):
+        yield Doubt(
+            "length",
+            "the beam lights more of the body than the stored rows show, so its scatter is that of a body as "
+            "long as it is wide; if it is not, densities may be off by a few percent. Keep all the rows",
+        )
+
+
 def doubts_about_fit(
     problem: Problem, state: State, findings: Findings, converged: bool, history: History
 ) -> Iterator[Doubt]:
     """What shows when the final model is set against the data."""
     yield from _doubts_about_misfit(problem, state, findings)
+    if abs(level := float(state.level / problem.model.source.open_signal.max())) > _LARGE_LEVEL:
+        yield Doubt(
+            "level",
+            f"an additive level of {level:+.1%} of the open beam was removed, which is more than a panel drifts; "
+            "check the dark field, or run `jdcbct commission`",
+        )
     if not converged:
         yield Doubt(
             "convergence",
@@ -122,10 +145,11 @@ def _doubts_about_misfit(problem: Problem, state: State, findings: Findings) -> 
             "misfit",
             f"no image explains these data: line integrals are typically missed by {miss:.3f}. The likely "
             "causes are "
-            "a wrong spectrum or background (see `jdcbct calibrate`), a misplaced axis, or motion",
+            "a wrong spectrum or background (see `jdcbct commission`), a misplaced axis, or motion",
         )
     # Matter outside the field of view is a guess, and so is its scatter.
-    excess = None if findings.extent.truncated else _scatter_excess(problem, state, inspection, flat, lit)
+    guessed = findings.extent.truncated or (findings.extent.long and _taller_than_the_panel(problem))
+    excess = None if guessed else _scatter_excess(problem, state, inspection, flat, lit)
     if excess is not None:
         yield Doubt(
             "spectrum",
@@ -133,8 +157,16 @@ def _doubts_about_misfit(problem: Problem, state: State, findings: Findings) -> 
             "model's; "
             f"the spectrum is likely {'harder' if excess > 0 else 'softer'} than stated, and RED off by "
             "about as "
-            "much. Check the filtration and any scatter estimate of your own, or run `jdcbct calibrate`",
+            "much. Check the filtration and any scatter estimate of your own, or run `jdcbct commission`",
         )
+
+
+def _taller_than_the_panel(problem: Problem) -> bool:
+    geometry = problem.geometry
+    return (
+        max(beyond_panel_mm(geometry, problem.model.source.field_mm.ravel())[:2])
+        > 0.1 * geometry.panel_size[0]
+    )
 
 
 def _scatter_excess(
@@ -148,12 +180,12 @@ def _scatter_excess(
     beside = lit & ndimage.binary_erosion(
         inspection.lines < inspection.line_floor, np.ones((1, 3, 3)), border_value=1
     )
-    if beside.mean() < 0.05 or inspection.open_weight.any():
+    if beside.mean() < 0.05 or state.exposure(problem).moved:
         return None
     open_nodes = np.maximum(shrink(flat, NODES), 1e-20)
     measured, predicted = (
         np.asarray(a / open_nodes)[beside].mean(dtype=float)
-        for a in (state.signal - open_nodes, state.scatter)
+        for a in (state.signal - state.level - open_nodes, state.scatter)
     )
     flat_noise = np.sqrt(inspection.noise_gain / (flat.sum() * beside.mean()))
     # Coarse voxels blur the surface, which biases the model's own scatter.

@@ -112,6 +112,7 @@ def find_extent(geometry: Geometry, seen: Coverage, inspection: Inspection) -> E
 
 def working_domain(grid: Grid, seen: Coverage, extent: Extent) -> Grid:
     """The grid, grown on its own lattice until it holds everything that attenuates."""
+
     def rounded_up(distance: Any) -> Any:
         return seen.radius * np.maximum(np.ceil(8 * np.abs(distance) / seen.radius - 0.02) / 8, 1)
 

@@ -22,7 +22,11 @@ class Inspection(NamedTuple):
     masked_pixels: int
     saturated_pixels: int
     exposure: Float[np.ndarray, " views"]
+    """Stated, measured, or one if the tube seems steady."""
     open_weight: Float[np.ndarray, "views r c"]
+    beside: Float[np.ndarray, " views"]
+    """The transmission at the nodes of that weight."""
+    tube_moved: bool
     lines: Float[np.ndarray, "views r c"]
     """Uncorrected line integrals at the nodes."""
     side_lines: Float[np.ndarray, "views r 2"]
@@ -90,7 +94,8 @@ def inspect(scan: Scan) -> Inspection:
     transmission = np.concatenate(nodes)
     gain, line_noise = noise_of(scan, flat, usable, saturation)
     node_noise = float(np.sqrt(gain / np.median(flat[usable]) / max(1, flat.size / np.prod(NODES))))
-    exposure, open_weight = _exposure(scan, transmission, node_noise)
+    beside, open_weight, moved = _beside_the_object(scan, transmission, node_noise)
+    exposure = beside if moved or scan.tube_output is not None else np.ones_like(beside)
     lines, side_lines = (
         np.nan_to_num(-np.log(t / exposure[:, None, None])) for t in (transmission, np.concatenate(edges))
     )
@@ -106,6 +111,8 @@ def inspect(scan: Scan) -> Inspection:
         saturated,
         exposure,
         open_weight,
+        beside,
+        moved,
         lines,
         side_lines,
         gain,
@@ -133,11 +140,13 @@ def noise_of(scan: Scan, flat: np.ndarray, usable: np.ndarray, saturation: float
     return gain, float(np.sqrt(gain / np.median(signal[shadow])))
 
 
-def _exposure(scan: Scan, transmission: np.ndarray, node_noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each view's tube output: as stated, or from unshadowed nodes if they show that it moved."""
+def _beside_the_object(
+    scan: Scan, transmission: np.ndarray, node_noise: float
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each view's tube output, as stated or from unshadowed nodes; their weights; and whether it moved."""
     unmeasured = np.zeros(transmission.shape, np.float32)
     if scan.tube_output is not None:
-        return np.asarray(scan.tube_output, np.float32), unmeasured
+        return np.asarray(scan.tube_output, np.float32), unmeasured, False
     nodes = np.nan_to_num(transmission).reshape(len(transmission), -1)
     top = np.percentile(nodes, 98, axis=1, keepdims=True)
     plateau = np.abs(nodes - top) <= (0.015 + 4 * node_noise) * top
@@ -145,14 +154,12 @@ def _exposure(scan: Scan, transmission: np.ndarray, node_noise: float) -> tuple[
     # The open beam is a level plateau, and nearly all views show one; a shadow's brightest part is not.
     seen = (plateau.mean(1) >= 0.04) & (level > 0.6 * np.median(level)) & (level > 0)
     if seen.mean() < 0.8 or np.median(level) < 0.2:
-        return np.ones(len(nodes), np.float32), unmeasured
+        return np.ones(len(nodes), np.float32), unmeasured, False
     order = np.argsort(scan.geometry.angles_deg[seen])
     jitter = np.diff(level[seen][order]).std() if seen.sum() > 2 else 0.0
     # Scatter alone lifts the open beam by up to a few percent, and smoothly.
-    if level[seen].min() > 0.995 and level[seen].max() < 1.04 and jitter < 0.002 + node_noise / 2:
-        return np.ones(len(nodes), np.float32), unmeasured
+    steady = level[seen].min() > 0.995 and level[seen].max() < 1.04 and jitter < 0.002 + node_noise / 2
     views = np.arange(len(nodes))
     weight = plateau * seen[:, None] / np.maximum(plateau.sum(1, keepdims=True), 1)
-    return np.interp(views, views[seen], level[seen]).astype(np.float32), weight.reshape(
-        transmission.shape
-    ).astype(np.float32)
+    beside = np.interp(views, views[seen], level[seen]).astype(np.float32)
+    return beside, weight.reshape(transmission.shape).astype(np.float32), not steady

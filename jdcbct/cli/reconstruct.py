@@ -19,6 +19,7 @@ from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.curve import material_curve
 from jdcbct.projection.coverage import automatic_binning, default_grid
 from jdcbct.reconstruction import METHODS, reconstruct
+from jdcbct.report.summary import describe_drift
 from jdcbct.solver.method import Method
 from jdcbct.solver.methods import default_method
 
@@ -121,6 +122,7 @@ def run(arguments: argparse.Namespace) -> None:
 
         write_report(arguments.report, result, scan, title=arguments.scan.name)
     if speaks:
+        print("; ".join(f"{name}: {text}" for name, text in describe_drift(result).items()))
         shape, status = " × ".join(map(str, grid.shape)), result.status
         print(
             f"wrote {arguments.output}: {shape} voxels of {grid.voxel_size[0]:g} mm, {status.iterations} "

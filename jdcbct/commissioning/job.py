@@ -160,7 +160,9 @@ def commission(
         z = unknowns["scanner"]
         now = fitted(z)
         views = [
-            cylinder_views(each, sheet, z, (now.beam_for(each.scan.geometry), now.panel), at[-1], earlier, key)
+            cylinder_views(
+                each, sheet, z, (now.beam_for(each.scan.geometry), now.panel), at[-1], earlier, key
+            )
             for each, at, earlier in zip(measured, unknowns["placements"], views, strict=True)
         ]
         evidence = Evidence(sheet, views, covered, log_flat)

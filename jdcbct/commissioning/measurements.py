@@ -119,14 +119,19 @@ def cylinder_views(
         flat, curve = ideal_flat(behind_grid(beam, grid), geometry), material_curve([measured.content])
         model = build_model(beam, geometry, flat, curve, Panel(grid), scan.field_mm, scan.coherent_scatter)
         body = cylinder._replace(ends_mm=_ends_mm(measured, length))
-        scatter = cylinder_scatter(geometry, model, body, measured.content.red, _SCATTER_VIEWS, key, effort=_EFFORT)
+        scatter = cylinder_scatter(
+            geometry, model, body, measured.content.red, _SCATTER_VIEWS, key, effort=_EFFORT
+        )
         return model, scatter / flat
 
     model, scatter = simulated(panel.grid, length)
     slopes = np.zeros((2, 1, *geometry.shape)) if earlier is None else earlier.scatter_slopes
     if earlier is None:
         thicker = sheet.fitted(z | {"strip": z["strip"] + 1}, beam, panel)[1].grid
-        changes = (panel.grid is not None, thicker, length, 1), (np.isfinite(measured.unseen).any(), panel.grid, length - 1, -1)
+        changes = (
+            (panel.grid is not None, thicker, length, 1),
+            (np.isfinite(measured.unseen).any(), panel.grid, length - 1, -1),
+        )
         for slope, (matters, grid, other, step) in zip(slopes, changes, strict=True):
             if matters and geometry.shape[0] > 1:
                 slope += np.log((simulated(grid, other)[1].sum(0) + 1e-12) / (scatter.sum(0) + 1e-12)) / step

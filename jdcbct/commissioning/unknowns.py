@@ -133,7 +133,10 @@ def _anode_side(scan: Scan, has_bowtie: bool) -> str | None:
     level = np.ma.masked_invalid(np.log(flat / spread_of(scan.geometry.resampled(flat.shape))))
     tilts = {}
     for axis, name in enumerate("z" if has_bowtie else "zu"):
-        if len(profile := (level - level.mean(axis, keepdims=True)).mean(1 - axis).compressed()) >= 4 and len(flat) > 1:
+        if (
+            len(profile := (level - level.mean(axis, keepdims=True)).mean(1 - axis).compressed()) >= 4
+            and len(flat) > 1
+        ):
             tilts[name] = profile[-1] - profile[0]
     if not tilts:
         return None

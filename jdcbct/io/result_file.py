@@ -33,6 +33,9 @@ def write_result(path: PathLike, result: Result, save_scatter: bool = False) -> 
             file.create_dataset("determined", data=result.determined, compression="gzip")
         for name in _HISTORY:
             file[f"history/{name}"] = np.asarray(getattr(result.history, name), np.float32)
+        for name in ("tube_output", "additive_level"):
+            if getattr(result, name) is not None:
+                file[f"drift/{name}"] = getattr(result, name)
         file.attrs["settings"] = json.dumps(result.settings)
         file.attrs["status"] = json.dumps(dataclasses.asdict(result.status))
         if result.scatter_nodes is not None and result.panel_shape is not None:
@@ -81,11 +84,19 @@ def read_result(path: PathLike) -> Result:
             panel_shape=None
             if nodes is None
             else tuple(map(int, nodes.attrs.get("panel_shape", nodes.shape[1:]))),
+            tube_output=np.asarray(file["drift/tube_output"], np.float32)
+            if "drift/tube_output" in file
+            else None,
+            additive_level=hdf5.scalar(file, "drift/additive_level")
+            if "drift/additive_level" in file
+            else None,
         )
 
 
 def _check_parts(file: h5py.File, grid: Grid) -> None:
-    axes = {"determined": 3, "scatter_nodes": 3, "scatter": 3} | {f"history/{name}": 1 for name in _HISTORY}
+    axes = {"determined": 3, "scatter_nodes": 3, "scatter": 3, "drift/tube_output": 1} | {
+        f"history/{name}": 1 for name in _HISTORY
+    }
     for name, count in axes.items():
         part = file.get(name)
         if part is not None and not (

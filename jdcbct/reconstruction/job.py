@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, Shaped
 from tqdm import tqdm
 
-from jdcbct.checks.diagnosis import SETTLED_RED, doubts_about_data, doubts_about_fit
+from jdcbct.checks.diagnosis import SETTLED_RED, doubts_about_data, doubts_about_fit, doubts_about_the_outside
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.geometry import Grid
 from jdcbct.io.atomic import PathLike, check_output
@@ -24,6 +24,7 @@ from jdcbct.reconstruction.preparation import complete, examine
 from jdcbct.reconstruction.settings import curve_settings, settings_of
 from jdcbct.result import Doubt, History, Result, Status
 from jdcbct.scan import Scan
+from jdcbct.solver.exposure import Exposure
 from jdcbct.solver.loop import Progress, require_initial
 from jdcbct.solver.method import Method
 from jdcbct.solver.problem import Problem
@@ -93,9 +94,9 @@ def reconstruct(
             "and that any part of your own returns finite values"
         )
     converged = bool(history.update[-1] < SETTLED_RED) or len(method.steps.passes) == 1
-    later = (
-        list(doubts_about_fit(problem, end.state, findings, converged, history)) if method.fits_data else []
-    )
+    later = list(doubts_about_the_outside(problem, end.state, findings))
+    if method.fits_data:
+        later += doubts_about_fit(problem, end.state, findings, converged, history)
     _warn(later)
     return Result(
         red,
@@ -107,6 +108,8 @@ def reconstruct(
         uncorrected,
         scatter if method.scatter is not None or scatter.any() else None,
         scan.stored_shape or scan.geometry.shape,
+        np.asarray(jax.jit(Exposure.given)(end.state.exposure(problem), end.state.scatter, problem.model)),
+        float(end.state.level / problem.model.source.open_signal.max()),
     )
 
 

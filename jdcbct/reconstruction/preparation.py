@@ -95,9 +95,17 @@ def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Probl
         geometry,
         dataclasses.replace(model, matter=matter),
         metal,
-        Exposure(inspection.exposure, inspection.open_weight),
+        Exposure(
+            inspection.exposure,
+            inspection.open_weight,
+            inspection.beside,
+            np.asarray(inspection.tube_moved),
+            as_float32(0),
+        ),
         Noise(as_float32(inspection.noise_gain), as_float32(inspection.line_noise)),
-        Region(working_domain(grid, seen, extent), grid, *map(as_float32, (extent.radius, extent.z)), seen_mm),
+        Region(
+            working_domain(grid, seen, extent), grid, *map(as_float32, (extent.radius, extent.z)), seen_mm
+        ),
         FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
         scatter_views(geometry, method.scatter_views),
     )

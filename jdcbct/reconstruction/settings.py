@@ -100,7 +100,7 @@ def settings_of(
     given: Scan, used: Scan, method: Method, problem: Problem, key: Any, initial: Any
 ) -> dict[str, Any]:
     """What is known before the run. `used` is the `given` scan with any bowtie that was inferred."""
-    beam, measured = used.beam, "measured" if problem.exposure.open_weight.any() else "constant"
+    beam, measured = used.beam, "measured" if problem.exposure.moved else "constant"
     numbers = {field.name for field in dataclasses.fields(method)} - {"name", "steps", "curve", "prior"}
     return describe(
         {
@@ -111,6 +111,7 @@ def settings_of(
             "initial": initial,
             "beam": {"mean_kev": beam.energy_kev @ beam.photon_fraction, **vars(beam)},
             "panel": given.panel,
+            "coherent_scatter": given.coherent_scatter,
             "field_mm": given.field_mm,
             "binning": (given.stored_shape or given.geometry.shape)[1] // given.geometry.shape[1],
             "domain_shape": problem.domain.shape,

@@ -103,6 +103,15 @@ def describe_settings(result: Result) -> dict[str, str]:
     return {str(name): _brief(value) for name, value in result.settings.items()}
 
 
+def describe_drift(result: Result) -> dict[str, str]:
+    lines = {}
+    if result.tube_output is not None and len(result.tube_output):
+        lines["tube output"] = f"{_span(result.tube_output.round(3))} of the flat field's"
+    if result.additive_level is not None:
+        lines["additive level"] = f"{result.additive_level:+.3%} of the open beam"
+    return lines
+
+
 def describe_result(result: Result) -> dict[str, str]:
     grid, status = result.grid, result.status
     lines = {
@@ -111,6 +120,7 @@ def describe_result(result: Result) -> dict[str, str]:
         "status": f"{'' if status.converged else 'not '}converged after {status.iterations} iterations",
         "masked pixels": str(status.masked_pixels),
     }
+    lines |= describe_drift(result)
     sample = result.red.ravel()[:: 1 + result.red.size // 2_000_000]
     if len(matter := sample[np.isfinite(sample) & (sample > 0.2)]):
         low, middle, high = np.percentile(matter, [5, 50, 95])

@@ -17,7 +17,8 @@ from jdcbct.geometry import Geometry, Grid
 from jdcbct.nodes import shrink
 from jdcbct.physics.model import Model
 
-AIR_RED = 0.025  # a couch's foam is denser, and scatters
+AIR_RED = 0.1
+FOAM_RED = 0.025
 FINEST_VOXEL_MM = 1.6  # a surface blurred any further scatters too much
 # How far a long body is taken to go on past the beam: one mean free path in water. The scan cannot tell,
 # and this lies between a phantom that ends there and a patient who does not.
@@ -98,7 +99,9 @@ def enclose(red: Shaped[Any, "z y x"], grid: Grid, threshold: float = 0.0, overh
     for axis, filled in ((2, section.any(0)), (1, section.any(1)), (0, solid.any((1, 2)))):
         position, half = grid.coordinates(axis), grid.voxel_size[axis] / 2
         extra = jnp.broadcast_to(overhang_mm if axis == 0 else 0.0, 2)
-        high.append(jnp.where(filled, position, position[0]).max() + half + jnp.where(filled[-1], extra[1], 0))
+        high.append(
+            jnp.where(filled, position, position[0]).max() + half + jnp.where(filled[-1], extra[1], 0)
+        )
         first = jnp.where(filled.any(), jnp.where(filled, position, position[-1]).min(), position[0])
         low.append(first - half - jnp.where(filled[0], extra[0], 0))
     x, y = grid.coordinates(2) - (low[0] + high[0]) / 2, grid.coordinates(1) - (low[1] + high[1]) / 2

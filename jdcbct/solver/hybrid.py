@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdcbct.forward.counts import total_signal
@@ -15,11 +16,12 @@ from jdcbct.fusion import take
 from jdcbct.gradients import no_gradient
 from jdcbct.nodes import NODES, expand, shrink
 from jdcbct.projection.projector import project
-from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, OVERHANG_MM, scattering_body
+from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, FOAM_RED, OVERHANG_MM, scattering_body
 from jdcbct.scatter.kernel import fit_kernel, multiple_scatter
 from jdcbct.scatter.monte_carlo import transport_view
 from jdcbct.scatter.single import RAYS_PER_BATCH, single_scatter_view
 from jdcbct.scatter.smoothing import despeckle, match_to_tally
+from jdcbct.solver.drift import DriftFit
 from jdcbct.solver.exposure import open_nodes
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
@@ -101,6 +103,7 @@ class HybridScatter(ScatterEstimate):
         photon_range: The least and most by which `photons` is multiplied, as scatter outweighs the primary.
         usual_scatter_ratio: The mean square of scatter over primary at which that multiplier is one.
         rough_blur: The reach of the ratio to the data in a rough iteration, as a share of the panel.
+        drift: Fits what drifts between scans, where the schedule says; or None.
     """
 
     held: bool = eqx.field(static=True, default=True)
@@ -114,12 +117,26 @@ class HybridScatter(ScatterEstimate):
     photon_range: tuple[float, float] = eqx.field(static=True, default=(0.5, 4.0))
     usual_scatter_ratio: float = eqx.field(static=True, default=0.3)
     rough_blur: float = eqx.field(static=True, default=0.15)
+    drift: DriftFit | None = eqx.field(default_factory=DriftFit)
+
+    def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
+        if (drift := self.drift) is None:
+            return state
+
+        def found() -> tuple[Array, ...]:
+            new = drift(*lax.stop_gradient((problem, state)))
+            return new.level, new.tube_moved, new.scatter_change
+
+        level, moved, change = lax.cond(
+            step.fit_drift, found, lambda: (state.level, state.tube_moved, state.scatter_change)
+        )
+        return state.replace(level=level, tube_moved=moved, scatter_change=change)
 
     @no_gradient(SIMULATED_SCATTER_HAS_NO_GRADIENT)
     def __call__(
         self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
     ) -> Float[Array, "views r c"]:
-        chosen, exposure = problem.scatter_views, problem.exposure
+        chosen, exposure = problem.scatter_views, state.exposure(problem)
         primary, single, multiple, error = self._simulate(problem, state, step, key)
         simulated = total_signal(primary, single, multiple)
         signal = exposure.corrected(state.signal, state.scatter, problem.model)
@@ -141,8 +158,9 @@ class HybridScatter(ScatterEstimate):
     ) -> tuple[Array, ...]:
         """Primary, single scatter, multiple scatter and its standard error, at the scatter views."""
         model, views, region = state.model(problem), problem.scatter_views.views, problem.region
-        # Outside the field of view even solid matter is smeared thin.
-        air_red = region.in_view(jnp.full((1, *region.domain.shape[1:]), self.air_red, jnp.float32))
+        # What leaves the field of view is mostly a couch: foam inside it, and smeared thin outside.
+        in_view = self.air_red if region.seen_mm is None else min(self.air_red, FOAM_RED)
+        air_red = region.in_view(jnp.full((1, *region.domain.shape[1:]), in_view, jnp.float32))
         overhang_mm = self.overhang_mm + _lit_unseen_mm(problem, state.red, self.overhang_mm)
         body = scattering_body(state.red, region.domain, overhang_mm, air_red, self.finest_voxel_mm)
         channels = model.matter.channels(state.red)

@@ -45,4 +45,5 @@ def initial_state(problem: Problem, metal_over_bone: float) -> State:
     has_metal = (image > metal_over_bone * problem.model.matter.channel_values[0, -1]).sum() >= 8
     infinite = jnp.full((), jnp.inf, jnp.float32)
     state = State(image, zeros, signal, zeros, infinite, has_metal, jnp.zeros((), jnp.int32), infinite)
+    state = state.replace(level=jnp.float32(0), tube_moved=jnp.zeros((), bool))
     return state.replace(red=state.model(problem).matter.red_from(image))

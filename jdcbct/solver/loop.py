@@ -71,6 +71,8 @@ def estimate_scatter(
     if estimate is None:
         return progress._replace(state=state.replace(scatter_change=jnp.float32(0)))
 
+    state = estimate.fit_drift(problem, state, step)
+
     def renew() -> tuple[Array, Array]:
         arguments = problem, state, step, jax.random.fold_in(key, progress.iterations)
         scatter = call_part("scatter estimate", state.scatter.shape, estimate, *arguments)
@@ -120,7 +122,7 @@ def iterate(
 def finish(problem: Problem, method: Method, progress: Progress) -> tuple[Array, Array]:
     """The image on the requested grid, and the scatter in the scan's counts."""
     red = method.acting_prior.report(progress.state.red, problem)[problem.region.window]
-    return red, problem.exposure.scatter_in_counts(progress.state.scatter, problem.model)
+    return red, progress.state.exposure(problem).scatter_in_counts(progress.state.scatter, problem.model)
 
 
 def require_initial(initial: Any, shape: tuple[int, ...]) -> None:

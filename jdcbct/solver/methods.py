@@ -21,6 +21,7 @@ def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
         rough=[1, 1, 0, 0, 0, 0, 0],
         extrude=[1, 1, 1, 1, 0, 0, 0],
         may_stop=[0, 0, 0, 0, 1, 1, 1],
+        fit_drift=[0, 0, 0, 1, 1, 1, 0],
     )
     return Method("default", HybridScatter(overhang_mm=overhang_mm), WeightedSart(), steps, tolerance=5e-4)
 
@@ -35,5 +36,5 @@ def paper_method() -> Method:
         rough=[1, 1, 1, 0],
         may_stop=False,
     )
-    scatter, curve = HybridScatter(held=False), polyquant_curve(2)
+    scatter, curve = HybridScatter(held=False, drift=None), polyquant_curve(2)
     return Method("paper", scatter, PaperSart(), steps, curve, views_per_subset=1, fits_data=False)

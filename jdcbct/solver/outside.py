@@ -30,11 +30,15 @@ def _by_sector(values: Array, shares: Array) -> Array:
     return jnp.matmul(values, shares, precision="highest")
 
 
-def rim_of_body(image: Float[Array, "z y x"], region: Region) -> tuple[Float[Array, "z s"], Float[Array, "z s"]]:
+def rim_of_body(
+    image: Float[Array, "z y x"], region: Region
+) -> tuple[Float[Array, "z s"], Float[Array, "z s"]]:
     """By slice and sector: from 0 to 1, how surely the body crosses the rim; and its density just inside."""
     (radius, shares, width), pencils, means = _polar(region), image.reshape(len(image), -1), []
     for inner, outer in ((3, 1), (1, 0)):
-        ring = ((radius > region.seen_mm - inner * width) & (radius <= region.seen_mm - outer * width))[:, None]
+        ring = ((radius > region.seen_mm - inner * width) & (radius <= region.seen_mm - outer * width))[
+            :, None
+        ]
         ring = jnp.where(ring, shares, 0)
         means.append(_by_sector(pencils, ring) / jnp.maximum(ring.sum(0), 1e-6))
     return jnp.clip((jnp.minimum(*means) - _SOLID[0]) / (_SOLID[1] - _SOLID[0]), 0, 1), means[0]
@@ -54,7 +58,9 @@ def pack_outside(image: Float[Array, "z y x"], region: Region) -> Float[Array, "
 
     outlines = start + (region.radius_mm - start) * np.linspace(0, 1, _OUTLINES, dtype=np.float32)
     held = _by_sector(weight * within(outlines[:, None]), shares)
-    outline = jax.vmap(jnp.interp, (1, 1, None), 1)(_by_sector(pencils * weight, shares) / density, held, outlines)
+    outline = jax.vmap(jnp.interp, (1, 1, None), 1)(
+        _by_sector(pencils * weight, shares) / density, held, outlines
+    )
     crosses, density, outline = (_by_sector(a, shares.T) for a in (crosses, density, outline))
     packed = pencils + jnp.where(radius >= start, crosses * (density * within(outline) - pencils), 0)
     return region.confine(packed.reshape(image.shape))

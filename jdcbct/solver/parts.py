@@ -69,6 +69,16 @@ class ScatterEstimate(eqx.Module):
             key: New in each iteration.
         """
 
+    def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
+        """The state with what else is added to the signal, before each estimate. By default there is nothing.
+
+        Args:
+            problem: The scan.
+            state: The current image, the measured signal and the last estimate.
+            step: This iteration's row of the schedule.
+        """
+        return state
+
 
 class ImageUpdate(eqx.Module):
     """A way to bring the image nearer to the scatter-corrected data."""

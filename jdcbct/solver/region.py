@@ -36,7 +36,9 @@ class Region(eqx.Module):
         if self.seen_mm is None:
             return chord
         heading, (_, deep, wide) = jnp.deg2rad(geometry.angles_deg)[:, None] - gamma, self.domain.extent
-        return jnp.minimum(chord, 1 / jnp.maximum(jnp.abs(jnp.cos(heading)) / deep, jnp.abs(jnp.sin(heading)) / wide))
+        return jnp.minimum(
+            chord, 1 / jnp.maximum(jnp.abs(jnp.cos(heading)) / deep, jnp.abs(jnp.sin(heading)) / wide)
+        )
 
     def per_view_share(self, change: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
         """Divided by the share of the views that see each voxel, so that the outside converges as fast."""
@@ -50,7 +52,11 @@ class Region(eqx.Module):
         """Zero outside the field of view."""
         if self.seen_mm is None:
             return image
-        return jnp.where(jnp.hypot(self.domain.coordinates(2), self.domain.coordinates(1)[:, None]) < self.seen_mm, image, 0)
+        return jnp.where(
+            jnp.hypot(self.domain.coordinates(2), self.domain.coordinates(1)[:, None]) < self.seen_mm,
+            image,
+            0,
+        )
 
     @property
     def reach_mm(self) -> float:

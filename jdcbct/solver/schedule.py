@@ -32,6 +32,7 @@ class Schedule(eqx.Module):
         extrude: Matter beyond the cone follows the outer rows, as in FDK, and a body that leaves the field of
             view is made solid out there.
         may_stop: The run ends here if the image changed by less than the method's tolerance.
+        fit_drift: The image has settled enough for the scatter estimate to fit what drifts between scans.
     """
 
     passes: Float[Any, "*steps"]
@@ -43,6 +44,7 @@ class Schedule(eqx.Module):
     rough: Bool[Any, "*steps"]
     extrude: Bool[Any, "*steps"]
     may_stop: Bool[Any, "*steps"]
+    fit_drift: Bool[Any, "*steps"]
 
     def __init__(
         self,
@@ -55,12 +57,12 @@ class Schedule(eqx.Module):
         rough: Any = False,
         extrude: Any = False,
         may_stop: Any = True,
+        fit_drift: Any = False,
     ):
         numbers = passes, relaxation, effort, settled_below, corrections, most_subsets
-        xp: Any = jnp if is_traced((numbers, rough, extrude, may_stop)) else np
-        columns = [xp.asarray(a, np.float32) for a in numbers] + [
-            xp.asarray(a, bool) for a in (rough, extrude, may_stop)
-        ]
+        flags = rough, extrude, may_stop, fit_drift
+        xp: Any = jnp if is_traced((numbers, flags)) else np
+        columns = [xp.asarray(a, np.float32) for a in numbers] + [xp.asarray(a, bool) for a in flags]
         shapes = {column.shape for column in columns} - {(), (1,)} or {(1,)}
         if len(shapes) > 1 or len(shape := min(shapes)) > 1 or shape == (0,):
             raise InputError(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jdcbct.physics.model import Model
+from jdcbct.solver.exposure import Exposure
 from jdcbct.solver.problem import Problem
 
 
@@ -27,6 +28,8 @@ class State(eqx.Module):
         subsets_done: How many subsets have been visited.
         scatter_change: The mean change of the last estimate, over the signal.
         memory: Whatever arrays the image update keeps between iterations.
+        level: The additive level that has been found in every pixel.
+        tube_moved: Whether a tube that seemed steady has been found not to be.
     """
 
     red: Float[Any, "z y x"]
@@ -38,6 +41,8 @@ class State(eqx.Module):
     subsets_done: Int[Any, ""]
     scatter_change: Float[Any, ""]
     memory: Any = None
+    level: Any = 0.0
+    tube_moved: Any = False
 
     def replace(self, **changes: Any) -> State:
         """A copy with some fields changed.
@@ -46,6 +51,15 @@ class State(eqx.Module):
             **changes: The new values, by field.
         """
         return dataclasses.replace(self, **changes)
+
+    def exposure(self, problem: Problem) -> Exposure:
+        """The problem's exposure, with the drift that has been found.
+
+        Args:
+            problem: The problem that this state is of.
+        """
+        moved = problem.exposure.moved | self.tube_moved
+        return dataclasses.replace(problem.exposure, moved=moved, level=self.level)
 
     def model(self, problem: Problem) -> Model:
         """The problem's model, on the metal's curve if the image holds metal.

@@ -63,6 +63,7 @@ def subset_reader(problem: Problem, scatter: Float[Array, "views r c"]) -> Calla
         signal = restore(
             fill_masked(counts, valid, open_signal * output[:, None, None]), problem.model, output
         )
+        signal = signal - problem.exposure.level
         at_pixels = non_negative(expand(take(scatter, views), problem.geometry.shape))
         geometry, valid = problem.geometry[views], valid & real[:, None, None]
         return Subset(views, real, geometry, materialise(signal), at_pixels, open_signal, valid)

@@ -1,5 +1,6 @@
 """What all iterative image updates share: compare each subset with the image, and move the image."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -86,7 +87,7 @@ def sweep(
 
     visits, nothing = step.visits(problem.projections.subsets), jnp.zeros(problem.geometry.views, jnp.float32)
     (red, memory), (misfit, scatter, squares, pixels) = over_subsets(
-        problem,
+        dataclasses.replace(problem, exposure=state.exposure(problem)),
         state.scatter,
         visit,
         (problem.region.confine(state.red), state.memory),
