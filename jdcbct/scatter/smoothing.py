@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 _PANEL_LENGTHS = (0.08, 0.15, 0.3, 0.6, 1.2)
 _ANGLE_LENGTHS_RAD = (0.15, 0.3, 0.6, 1.2)
-_STIFFNESS = 2.0
+_STIFFNESS = 0.5
 _AMPLITUDES = np.geomspace(1e-3, 1e3, 13).astype(np.float32)
 
 

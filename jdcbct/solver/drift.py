@@ -57,7 +57,7 @@ class DriftFit(eqx.Module):
         moved = unexplained.mean() > 0.002 + self.tube_tolerance * jnp.abs(lift).mean()
         level = self._level(problem, state)
         # The scatter was simulated in an image that is about to change.
-        stale = jnp.where(level == state.level, state.scatter_change, jnp.inf)
+        stale = jnp.where(jnp.abs(level - state.level) > 0.05 * jnp.abs(level), jnp.inf, state.scatter_change)
         return state.replace(level=level, tube_moved=state.tube_moved | moved, scatter_change=stale)
 
     def _level(self, problem: Problem, state: State) -> Float[Array, ""]:
@@ -83,7 +83,18 @@ class DriftFit(eqx.Module):
         clear = (sharp.max() > self.evidence * sharp[-1]) & (weight.sum() >= _FEWEST_VOXELS)
         # A weighted mean, not the best, keeps the level continuous in the data.
         share = (sharp / jnp.maximum(sharp.max(), 1e-20)) ** 400
-        return jnp.where(clear, (share * levels).sum() / jnp.maximum(share.sum(), 1), 0)
+        level = (share * levels).sum() / jnp.maximum(share.sum(), 1) + _unabsorbed(problem, state)
+        return jnp.where(clear, jnp.clip(level, -widest, widest), 0)
+
+
+def _unabsorbed(problem: Problem, state: State) -> Float[Array, ""]:
+    """The part of a wrong level that no image can take up: what the darkest rays have beyond the prediction."""
+    signal = state.exposure(problem).corrected(state.signal, state.scatter, problem.model)
+    primary, open_signal = signal - state.scatter, open_nodes(problem.model)
+    predicted = jnp.maximum(primary, 0.03 * jnp.abs(signal)) * jnp.exp(state.misfit)
+    lit = open_signal > 0.01 * open_signal.max()
+    weight = jnp.where(lit, (open_signal.max() / (predicted + 0.1 * state.scatter + 1e-6 * open_signal.max())) ** 2, 0)
+    return (weight * (primary - predicted)).sum() / weight.sum()
 
 
 def _block_means(image: Array, grid: Grid) -> tuple[Array, Grid]:
