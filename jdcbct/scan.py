@@ -221,7 +221,7 @@ class Panel(eqx.Module):
         glare_fraction: The share of the signal that a Gaussian spreads, from 0 to 0.3.
         glare_sigma_mm: That Gaussian's standard deviation, in mm.
         effects: Further effects, in the order in which they act after all of these. Files cannot store them.
-        glare_tail: Glare as a sum of Gaussians: pairs of a share of the signal, and a standard deviation in mm.
+        glare_tail: Glare as Gaussians: pairs of a share of the signal, and a standard deviation in mm.
         lag: Pairs of a share of each frame that comes late, and its time constant in frames.
         gain: Each pixel's sensitivity, [row, column]; by default the flat field's fine pattern.
     """
@@ -230,8 +230,8 @@ class Panel(eqx.Module):
     glare_fraction: float = 0.0
     glare_sigma_mm: float = 10.0
     effects: tuple[PanelEffect, ...] = eqx.field(default=(), converter=_sequence)
-    glare_tail: tuple[tuple[float, float], ...] = eqx.field(default=(), converter=_pairs)
-    lag: tuple[tuple[float, float], ...] = eqx.field(default=(), converter=_pairs)
+    glare_tail: Any = eqx.field(default=(), converter=_pairs)
+    lag: Any = eqx.field(default=(), converter=_pairs)
     gain: Float[np.ndarray, "rows columns"] | None = None
 
     def __check_init__(self) -> None:
@@ -276,7 +276,7 @@ class FlatFields(eqx.Module):
             for unit in np.eye(len(self.ratio))
         ]
         cells = [min(n, _FLAT_CELLS) for n in geometry.shape]
-        return FlatByAngle(shrink(np.float32(self.ratio), cells), np.float32(weights).T)
+        return FlatByAngle(shrink(np.float32(self.ratio), cells), np.array(weights, np.float32).T)
 
 
 def require_coherent_scatter(name: str) -> None:

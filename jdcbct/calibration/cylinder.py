@@ -135,7 +135,7 @@ def cylinder_scatter(
     rows: slice = slice(None),
     effort: float = 1.0,
 ) -> Float[np.ndarray, "views rows columns"]:
-    """All its scatter in some rows of every view, in the model's counts, from a simulation of a few `views`."""
+    """All its scatter in some rows of every view, in the model's counts, simulated at a few `views`."""
     (fraction, grid), chosen = _voxelise(cylinder), scatter_views(geometry, views)
     scene = (np.float32(fraction * red), grid, geometry[np.asarray(chosen.views)], model, key)
     tally = monte_carlo(*scene, np.float32(effort * _PHOTONS))

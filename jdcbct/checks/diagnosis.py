@@ -96,9 +96,9 @@ def doubts_about_the_outside(problem: Problem, state: State, findings: Findings)
         if crosses.sum() > _TRUNCATED_SECTORS * np.any(state.red > 0.5, (1, 2)).sum():
             yield Doubt(
                 "truncation",
-                f"truncation: the body is wider than the {2 * findings.coverage.radius:.0f} mm field of view. "
-                "Its outer part is taken to be solid; the default method is then about 1% off inside the field, "
-                "and 3% or more if bone or lung is cut. Offset the panel or centre the object",
+                f"truncation: the body is wider than the {2 * findings.coverage.radius:.0f} mm field of "
+                "view. Its outer part is a guess, so densities may be off by 1%, and by 3% or more if bone "
+                "or lung is cut. Offset the panel or centre the object",
             )
     if findings.extent.long and _taller_than_the_panel(problem):
         yield Doubt(
@@ -116,8 +116,8 @@ def doubts_about_fit(
     if abs(level := float(state.level / problem.model.source.open_signal.max())) > _LARGE_LEVEL:
         yield Doubt(
             "level",
-            f"an additive level of {level:+.1%} of the open beam was removed, which is more than a panel drifts; "
-            "check the dark field, or run `jdcbct commission`",
+            f"an additive level of {level:+.1%} of the open beam was removed, which is more than a panel "
+            "drifts; check the dark field, or run `jdcbct commission`",
         )
     if not converged:
         yield Doubt(

@@ -65,7 +65,7 @@ def _sketch(geometry: Geometry, lines: np.ndarray, seen_mm: float) -> tuple[np.n
 
 
 def _bounds(sketch: np.ndarray, position: np.ndarray, seen_mm: float) -> tuple[float, np.ndarray]:
-    """The radius, and the ends in y and x, of the sketch's matter that hangs together with the field of view."""
+    """The radius, and the ends in y and x, of the matter that hangs together with the field of view."""
     radius, sketch = np.hypot(position[:, None], position), ndimage.gaussian_filter(sketch, 1.0)
     matter = (sketch > _FAINTEST * np.percentile(sketch[radius < seen_mm], 95)) | (radius < seen_mm)
     labels = ndimage.label(ndimage.binary_dilation(matter), np.ones((3, 3)))[0]

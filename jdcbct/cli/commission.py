@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _cylinder(words: list[str]) -> tuple[Any, ...]:
     if len(words) not in (3, 4):
         raise InputError(
-            f"--cylinder takes a scan, a material and a diameter in mm, as in `--cylinder water.h5 water 200`, "
-            f"not {len(words)} word(s)"
+            "--cylinder takes a scan, a material and a diameter in mm, as in `--cylinder water.h5 water "
+            f"200`, not {len(words)} word(s)"
         )
     sizes = (
         number(word, f"the cylinder's {name} in mm")

@@ -5,22 +5,27 @@ import dataclasses
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jdcbct.cli import runtime
 from jdcbct.errors import InputError
+from jdcbct.geometry import Geometry
 from jdcbct.io.atomic import check_output
 from jdcbct.io.scan_file import write_scan
+from jdcbct.io.scanner_file import read_scanner
 from jdcbct.io.truth_file import read_red_volume, truth_path, write_truth
+from jdcbct.limits import check_scan_size
+from jdcbct.scan import Beam, Panel
 from jdcbct.simulate import (
     PHANTOMS,
     SCANNERS,
     Phantom,
-    Scanner,
     cylinder_phantom,
     phantom,
     scanner_for,
     simulate_scan,
     volume_phantom,
+    with_couch,
 )
 
 
@@ -30,9 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("phantom", metavar="PHANTOM", help="a name below, or a RED volume: a result file, MHA, NRRD or NIfTI")
     add("-o", "--output", type=Path, required=True, metavar="SCAN.h5", help="the truth is written beside it")
-    add("--scanner", choices=SCANNERS, help="one of the paper's; default: the phantom's own, or head")
+    add(
+        "--scanner",
+        help=f"a scanner file, or one of {', '.join(SCANNERS)}; default: the phantom's own, or head",
+    )
+    add("--couch", type=float, nargs="?", const=420.0, metavar="MM", help="lay it on a couch this wide (420)")
     add("--views", type=int, metavar="N", help="over a full turn; default: 360")
-    add("--pixels", type=int, metavar="N", help="a side of the 409.6 mm panel; default: 128")
+    add("--pixels", type=int, metavar="N", help="across the panel; default: 128, or a scanner file's")
     add("--paper-size", action="store_true", help="720 views of 256 pixels a side")
     add("--kvp", type=float, help="default: 120")
     add("--filters", nargs="+", action="extend", metavar="MATERIAL=MM", help="replace the scanner's")
@@ -65,7 +74,29 @@ def _phantom(arguments: argparse.Namespace) -> Phantom:
     return volume_phantom(*read_red_volume(name), name=Path(name).name)
 
 
-def _scanner(arguments: argparse.Namespace) -> Scanner:
+def _commissioned(arguments: argparse.Namespace, views: int) -> tuple[Geometry, Beam, Panel]:
+    if not Path(arguments.scanner).is_file():
+        raise InputError(f"{arguments.scanner} is neither a scanner file nor one of {', '.join(SCANNERS)}")
+    if arguments.kvp is not None or arguments.filters or arguments.paper_size:
+        raise InputError(
+            "a scanner file holds the beam and the panel; leave out --kvp, --filters and --paper-size"
+        )
+    scanner = read_scanner(arguments.scanner)
+    rows, columns = scanner.geometry.shape
+    pixels = columns if arguments.pixels is None else arguments.pixels
+    if views < 1 or pixels < 8:
+        raise InputError(f"a scan needs at least 1 view and 8 columns, not {views} and {pixels}")
+    check_scan_size(views, rows := max(1, round(rows * pixels / columns)), pixels)
+    geometry = scanner.geometry.resampled((rows, pixels))[np.zeros(views, int)]
+    geometry = dataclasses.replace(geometry, angles_deg=np.float32(np.arange(views) * 360 / views))
+    return geometry, scanner.beam_for(geometry), scanner.panel
+
+
+def _scanner(arguments: argparse.Namespace) -> tuple[Geometry, Beam, Panel]:
+    scale = 2 if arguments.paper_size else 1
+    views = 360 * scale if arguments.views is None else arguments.views
+    if arguments.scanner not in (None, *SCANNERS):
+        return _commissioned(arguments, views)
     scanner = scanner_for(arguments.scanner or arguments.phantom)
     filters_mm: dict[str, float] = {}
     for entry in arguments.filters or ():
@@ -75,26 +106,26 @@ def _scanner(arguments: argparse.Namespace) -> Scanner:
         except ValueError:
             raise InputError(f"a filter is a material and its mm, as in Al=2.5, not {entry!r}") from None
     kvp = scanner.kvp if arguments.kvp is None else arguments.kvp
-    return dataclasses.replace(scanner, kvp=kvp, filters_mm=filters_mm or scanner.filters_mm)
+    scanner = dataclasses.replace(scanner, kvp=kvp, filters_mm=filters_mm or scanner.filters_mm)
+    geometry = scanner.geometry(views, 128 * scale if arguments.pixels is None else arguments.pixels)
+    return geometry, scanner.beam(), Panel()
 
 
 def run(arguments: argparse.Namespace) -> None:
     beside = truth_path(arguments.output)
     for path in (arguments.output, beside):
-        check_output(path, [None if arguments.phantom in PHANTOMS else arguments.phantom])
+        check_output(path, [name for name in (arguments.phantom, arguments.scanner) if name not in PHANTOMS])
     if not 0 <= arguments.seed < 2**32:
         raise InputError(f"the seed must be from 0 to {2**32 - 1}, not {arguments.seed}")
-    specimen, scanner = _phantom(arguments), _scanner(arguments)
-    scale = 2 if arguments.paper_size else 1
-    geometry = scanner.geometry(
-        360 * scale if arguments.views is None else arguments.views,
-        128 * scale if arguments.pixels is None else arguments.pixels,
-    )
+    specimen, (geometry, beam, panel) = _phantom(arguments), _scanner(arguments)
+    if arguments.couch is not None:
+        specimen = with_couch(specimen, arguments.couch)
     runtime.configure()
     scan, truth = simulate_scan(
         specimen,
         geometry,
-        scanner.beam(),
+        beam,
+        panel,
         photons=arguments.photons,
         scatter=not arguments.no_scatter,
         histories=arguments.histories,

@@ -98,7 +98,7 @@ class CylinderViews(eqx.Module):
         model = self.trial(sheet, z)
         open_signal = model.source.open_signal
         paths_mm = model.matter.channels(self.red)[:, None, None, None] * self.chords_mm(placement)
-        # The simulation is too slow to repeat at each step, so it follows the unknowns roughly until the next.
+        # The simulation is too slow to repeat at each step, so until the next it is only scaled.
         scatter = self.scatter * open_signal * self._passed(sheet, z) / self._passed(sheet, self.scatter_at)
         moved = z["strip"] - self.scatter_at["strip"], placement[-1] - self.scatter_at["length"]
         scatter = scatter * jnp.exp(dot(self.scatter_slopes, moved))

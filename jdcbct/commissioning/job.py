@@ -44,13 +44,13 @@ def _about(name: str) -> Iterator[None]:
 def _described(entry: Any) -> tuple[Scan, Material, float, float | None]:
     if not isinstance(entry, list | tuple) or len(entry) not in (3, 4):
         raise InputError("give a list of cylinders, each as (scan, material, diameter in mm)")
-    scan, content, diameter_mm, height_mm = (*entry, None)[:4]
+    (scan, content, diameter_mm), height_mm = entry[:3], entry[3] if len(entry) == 4 else None
     require(scan, Scan, "scan")
     require(content, Material | str, "material")
     for size in (diameter_mm, diameter_mm if height_mm is None else height_mm):
         if not (isinstance(size, int | float | np.number) and 0 < size < np.inf):
             raise InputError(f"its diameter and height must be positive numbers of mm, not {size!r}")
-    return scan, as_material(content), float(diameter_mm), height_mm
+    return scan, as_material(content), float(diameter_mm), None if height_mm is None else float(height_mm)
 
 
 def _as_stated(scan: Scan) -> CommissionedScanner:
@@ -80,7 +80,7 @@ def _with_bowtie(scan: Scan, beam: Beam, panel: Panel, name: str | None) -> Beam
     if name is None:
         return beam
     usable, field = usable_pixels(scan), in_field(scan.geometry, scan.field_mm)
-    flat = fill_from_nearest(np.float32(scan.flat), usable) * field
+    flat = fill_from_nearest(np.asarray(scan.flat, np.float32), usable) * field
     flat = np.asarray(flat_before(outer_effects(panel, scan.geometry, scan.field_mm), flat, 1))
     thinnest_mm = 0.0 if scan.beam.bowtie_mm is None else float(scan.beam.bowtie_mm.min())
     scan = dataclasses.replace(scan, flat=np.where(usable, flat, np.nan), beam=beam, panel=panel)
@@ -138,9 +138,9 @@ def commission(
     covered = None if edge is None else edge_image(edge, sheet)
     lag, estimates, step_curves, doubts = fit_lag(step, scans)
     measured = []
-    for name, (scan, *rest) in zip(names, given, strict=True):
+    for name, (scan, content, diameter_mm, height_mm) in zip(names, given, strict=True):
         with _about(name):
-            measured.append(measure_cylinder(_without_lag(scan, lag), *rest))
+            measured.append(measure_cylinder(_without_lag(scan, lag), content, diameter_mm, height_mm))
 
     def fitted(z: dict[str, Any]) -> CommissionedScanner:
         beam, panel = sheet.fitted(z, first.beam, Panel(lag=lag))
@@ -152,10 +152,8 @@ def commission(
         "edge": np.zeros(2, np.float32),
     }
     flat, key = measured[0].scan.flat, jax.random.key(0) if key is None else key
-    log_flat, views = (
-        np.log(np.where(flat > 0.01 * flat.max(), flat, np.float32(np.nan))),
-        [None] * len(given),
-    )
+    log_flat = np.log(np.where(flat > 0.01 * flat.max(), flat, np.float32(np.nan)))
+    views: list[Any] = [None] * len(given)
     for _ in tqdm(range(_ROUNDS), "commissioning", unit="round", disable=not progress):
         z = unknowns["scanner"]
         now = fitted(z)

@@ -18,7 +18,7 @@ from jdcbct.result import Doubt
 from jdcbct.scan import Scan
 from jdcbct.scanner import Curves, Estimate
 
-_FRAMES = np.float32(0.5 * 2.5 ** np.arange(8))
+_FRAMES = as_float32(0.5 * 2.5 ** np.arange(8))
 _USUAL_SHARE = 1e-3  # of each kind of trap; the prior is log-normal
 _SPREAD = 1.5
 _STEP_ERROR = 2e-4  # of the signal with the beam on
@@ -106,8 +106,8 @@ def fit_lag(step: Any, scans: Sequence[Scan]) -> tuple[Any, list[Estimate], Curv
     shares, spread = np.asarray(_shares(fit.unknowns), float), fit.spread_of(lambda z: _shares(z).sum())
     if not shares.sum() < _MOST_LAG:
         raise InputError(
-            f"the first frames are {shares.sum():.0%} darker than the later ones, which no lag explains; drop "
-            "the frames in which the tube warms up, and subtract the dark level"
+            f"the first frames are {shares.sum():.0%} darker than the later ones, which no lag explains; "
+            "drop the frames in which the tube warms up, and subtract the dark level"
         )
     usual = 100 * _USUAL_SHARE * len(_FRAMES)
     estimate = Estimate("lag in the first frame", float(100 * shares.sum()), float(100 * spread), usual, "%")

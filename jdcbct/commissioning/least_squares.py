@@ -1,10 +1,11 @@
-"""Least squares with priors: Gauss-Newton steps under optax's line search, and the uncertainty that is left."""
+"""Least squares with priors: Gauss-Newton steps under optax's line search, and their uncertainty."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
@@ -66,6 +67,6 @@ def least_squares(residuals: Residuals, start: Any, data: Any) -> Fit:
         covariance = np.linalg.inv(np.nan_to_num(slopes.T @ slopes) + np.eye(len(flat)))
         if not last - value > _SETTLED + 1e-4 * value or number == _MOST_STEPS:
             break
-        given = (np.asarray(a, np.float32) for a in (value, slope, -covariance @ slope))
+        given = (jnp.asarray(a, jnp.float32) for a in (value, slope, -covariance @ slope))
         unknowns, last = _advance(residuals, unknowns, data, *given), value
     return Fit(unknowns, covariance, bool(np.isfinite(value)) and number < _MOST_STEPS)

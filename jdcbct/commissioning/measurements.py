@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy import ndimage
@@ -16,7 +17,7 @@ from jdcbct.nodes import shrink
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.materials import Material
 from jdcbct.physics.tabulate import behind_grid, build_model, glare_tail, ideal_flat, spread_of
-from jdcbct.precision import as_float32, single_precision
+from jdcbct.precision import as_float32
 from jdcbct.scan import Beam, Panel, Scan
 from jdcbct.scatter.body import OVERHANG_MM
 
@@ -32,6 +33,7 @@ _LINE_ERROR = 0.002
 _SCATTER_ERROR = 0.015
 _RIM_ERROR = 0.05  # of the step from one pixel to the next
 _GLARE_ERROR = 0.02
+_OUTPUT_ERRORS = 0.005, 0.1  # of the tube, with a monitor and without
 
 
 def _coarse(scan: Scan, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -48,7 +50,7 @@ def _coarse(scan: Scan, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray,
     mean_flat = shrink(np.where(usable, scan.flat, 0), shape) / np.maximum(
         shrink(np.float32(usable), shape), 1e-9
     )
-    return passed, variance * np.prod(shape) / usable.size, np.float32(mean_flat * lit)
+    return passed, variance * np.prod(shape) / usable.size, as_float32(mean_flat * lit)
 
 
 def _cells(shape: tuple[int, ...], most: tuple[int, ...]) -> tuple[int, ...]:
@@ -94,8 +96,8 @@ def measure_cylinder(scan: Scan, content: Material, diameter_mm: float, height_m
     return Measured(few, variance[views], cylinder, content, unseen)
 
 
-def _ends_mm(measured: Measured, length: float) -> Float[np.ndarray, " 2"]:
-    """The ends, with those that are not seen moved by the unknown `length`, in which scatter is near linear."""
+def _ends_mm(measured: Measured, length: Any) -> Float[np.ndarray, " 2"]:
+    """The ends. Those that are not seen move with the unknown `length`, in which scatter is near linear."""
     usual_mm = min(OVERHANG_MM, measured.cylinder.diameter_mm)
     share = np.clip(-np.expm1(-usual_mm / _FADING_MM) * (1 + 0.6 * length), 0, 0.95)
     moved = measured.unseen + np.array([1, -1]) * _FADING_MM * np.log1p(-share)
@@ -107,7 +109,7 @@ def cylinder_views(
     sheet: DataSheet,
     z: dict[str, Any],
     fitted: tuple[Beam, Panel],
-    length: float,
+    length: Any,
     earlier: CylinderViews | None,
     key: PRNGKeyArray,
 ) -> CylinderViews:
@@ -115,7 +117,7 @@ def cylinder_views(
     (beam, panel), scan, cylinder = fitted, measured.scan, measured.cylinder
     geometry, lit = scan.geometry, np.float32(scan.flat > 0)
 
-    def simulated(grid: Any, length: float) -> tuple[Any, np.ndarray]:
+    def simulated(grid: Any, length: Any) -> tuple[Any, np.ndarray]:
         flat, curve = ideal_flat(behind_grid(beam, grid), geometry), material_curve([measured.content])
         model = build_model(beam, geometry, flat, curve, Panel(grid), scan.field_mm, scan.coherent_scatter)
         body = cylinder._replace(ends_mm=_ends_mm(measured, length))
@@ -139,19 +141,22 @@ def cylinder_views(
     passed = np.where(known, scan.data, 1)
     lines = -np.log(passed)
     views = CylinderViews(
-        geometry,
-        *map(as_float32, (lines, known, 0.1 if scan.tube_output is None else 0.005, measured.content.red)),
-        *map(
-            as_float32,
-            (cylinder.diameter_mm, [*cylinder.centre_mm, *cylinder.ends_mm], spread_of(geometry) * lit),
-        ),
-        model,
-        glare_tail(0 * sheet.glare_sigma_mm, sheet.glare_sigma_mm, geometry, scan.field_mm),
-        *map(as_float32, (scatter, slopes)),
-        z | {"length": np.float32(length)},
+        geometry=geometry,
+        lines=as_float32(lines),
+        weight=as_float32(known),
+        output_error=as_float32(_OUTPUT_ERRORS[scan.tube_output is None]),
+        red=as_float32(measured.content.red),
+        diameter_mm=as_float32(cylinder.diameter_mm),
+        place_mm=as_float32([*cylinder.centre_mm, *cylinder.ends_mm]),
+        unfiltered=as_float32(spread_of(geometry) * lit),
+        model=model,
+        glare=glare_tail(np.outer(sheet.glare_sigma_mm, [0, 1]), geometry, scan.field_mm),
+        scatter=as_float32(scatter),
+        scatter_slopes=as_float32(slopes),
+        scatter_at=z | {"length": as_float32(length)},
     )
     # From the chords as first placed, not from the data, so that the weights do not follow the noise.
-    chords = np.asarray(views.chords_mm(np.zeros(PLACEMENTS, np.float32)))
+    chords = np.asarray(views.chords_mm(jnp.zeros(PLACEMENTS, jnp.float32)))
     if chords[known].max(initial=0) < cylinder.diameter_mm / 2:
         raise InputError("too few rays cross the cylinder; centre it, and check the flat field")
     rough = chords * np.percentile(lines[known], 99) / chords.max()
@@ -190,9 +195,6 @@ def edge_image(scan: Scan, sheet: DataSheet) -> EdgeImage:
     error = _GLARE_ERROR * glare + np.where(bright, 3e-4, 2e-5)
     variance = error**2 * known.sum() / _PATCHES + np.where(bright, noise[1], noise[0]) ** 2
     uncovered = np.where(inner[0] | inner[1], bright, np.clip(passed, 0, 1))
-    tail = glare_tail(
-        0 * sheet.glare_sigma_mm, sheet.glare_sigma_mm, scan.geometry.resampled(shape), scan.field_mm
-    )
-    return single_precision(
-        EdgeImage(*map(as_float32, (passed, known / np.sqrt(variance), uncovered, flat / flat.max())), tail)
-    )
+    tail = glare_tail(np.outer(sheet.glare_sigma_mm, [0, 1]), scan.geometry.resampled(shape), scan.field_mm)
+    weight = as_float32(known / np.sqrt(variance))
+    return EdgeImage(as_float32(passed), weight, as_float32(uncovered), flat / flat.max(), tail)

@@ -6,19 +6,22 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import expit
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
+from scipy.special import logit
 
 from jdcbct.checks.scanner_match import coarse_flat
 from jdcbct.physics.lookup import CUTOFF_KEV, ENERGIES_KEV
 from jdcbct.physics.materials import material
 from jdcbct.physics.screen import escaping_share, recognise_screen
 from jdcbct.physics.tabulate import behind_grid, spread_of
-from jdcbct.precision import single_precision
+from jdcbct.precision import as_float32
 from jdcbct.scan import AntiScatterGrid, Beam, Heel, Panel, Scan, Screen
 
 GLARE_TERMS = 8
 _LINES = 24
+_MOST_BACKGROUND = 0.3
 _FEWEST_BINS = 20  # fewer are lines, not a tube's spectrum
 LABELS = {
     "kvp": ("tube voltage", "kV"),
@@ -48,6 +51,7 @@ class DataSheet(eqx.Module):
     tungsten_per_mm: Float[Any, " energies"]
     glare_sigma_mm: Float[Any, " k"]
     kvp: Float[Any, ""]
+    background_odds: Float[Any, ""]
     screen: Screen | None = eqx.field(static=True)
     grid: AntiScatterGrid | None = eqx.field(static=True)
     anode_side: str | None = eqx.field(static=True)
@@ -61,11 +65,11 @@ class DataSheet(eqx.Module):
         shares = 0.08 / GLARE_TERMS * jnp.exp(0.8 * z["all glare"] + 0.7 * z["glare"])
         return shares / (1 + (shares.sum() / 0.3) ** 4) ** 0.25
 
-    def values(self, z: dict[str, Any]) -> dict[str, Array]:
+    def values(self, z: dict[str, Any]) -> dict[str, Any]:
         """Each unknown in its unit, from its distance to the data sheet in standard deviations."""
         glare = 100 * self.glare_shares(z)
         found = {"filter_mm": 3.0 * z["filter"], "glare": glare.sum(), "far_glare": glare[-3:].sum()}
-        found["background"] = 30 / (1 + 300 * jnp.exp(-2 * z["background"]))
+        found["background"] = 100 * _MOST_BACKGROUND * expit(self.background_odds + 3 * z["background"])
         if self.energy_kev.size >= _FEWEST_BINS:
             found["kvp"] = self.kvp * (1 + 0.03 * z["kvp"])
         if self.screen is not None:
@@ -115,12 +119,12 @@ class DataSheet(eqx.Module):
         return beam, Panel(grid, glare_tail=tail, lag=panel.lag)
 
 
-def _response(beam: Beam, stated: Screen, screen: Screen) -> dict[str, np.ndarray]:
-    """The table for another thickness. One that was recognised as a bare formula also loses the fluorescence."""
+def _response(beam: Beam, stated: Screen, screen: Screen) -> dict[str, Any]:
+    """The table for another thickness. One that was a bare formula also loses the fluorescence."""
     energy = np.union1d(beam.detector_energy_kev, np.arange(1.0, 1.2 * beam.energy_kev[-1], 0.5))
     per_mm = material(screen.material).attenuation_per_mm(energy)
     thicker = np.expm1(-per_mm * screen.thickness_mm) / np.expm1(-per_mm * stated.thickness_mm)
-    kept = 1 - escaping_share(stated, np.clip(energy, 1, 800)) if beam.screen is None else 1
+    kept = 1 - escaping_share(stated, energy) if beam.screen is None else 1
     return {
         "detector_energy_kev": energy,
         "detector_response": beam.signal_per_photon(energy) * thicker * kept,
@@ -128,7 +132,7 @@ def _response(beam: Beam, stated: Screen, screen: Screen) -> dict[str, np.ndarra
 
 
 def _anode_side(scan: Scan, has_bowtie: bool) -> str | None:
-    """The side toward which the flat field falls most. A bowtie hides, and takes up, a heel along the rows."""
+    """The side toward which the flat field falls most. A bowtie takes up any heel along the rows."""
     flat = coarse_flat(scan)
     level = np.ma.masked_invalid(np.log(flat / spread_of(scan.geometry.resampled(flat.shape))))
     tilts = {}
@@ -162,13 +166,22 @@ def data_sheet(scan: Scan, has_bowtie: bool) -> DataSheet:
     response = behind_grid(beam, grid).signal_per_photon(energy)
     lowest = energy[np.argmax(np.cumsum(photons * response) > 1e-5 * (photons @ response))]
     lines = np.geomspace(0.95 * lowest, energy[-1], _LINES)
-    tables = (
-        *(energy, photons, per_kv, response / response.max()),
-        *(material(name).attenuation_per_mm(energy) for name in ("Al", screen.material if screen else "CsI")),
-        lines,
-        CubicSpline(np.log(lines), np.eye(_LINES))(np.log(np.maximum(energy, lines[0]))).T,
-        material("W").attenuation_per_mm(ENERGIES_KEV),
-        0.8 * max(scan.geometry.panel_size) / 2.0 ** np.arange(GLARE_TERMS)[::-1],
-        np.asarray(kvp),
+    return DataSheet(
+        energy_kev=as_float32(energy),
+        photons=as_float32(photons),
+        per_kv=as_float32(per_kv),
+        response=as_float32(response / response.max()),
+        aluminium_per_mm=as_float32(material("Al").attenuation_per_mm(energy)),
+        screen_per_mm=as_float32(material(screen.material if screen else "CsI").attenuation_per_mm(energy)),
+        lines_kev=as_float32(lines),
+        to_lines=as_float32(
+            CubicSpline(np.log(lines), np.eye(_LINES))(np.log(np.maximum(energy, lines[0]))).T
+        ),
+        tungsten_per_mm=as_float32(material("W").attenuation_per_mm(ENERGIES_KEV)),
+        glare_sigma_mm=as_float32(0.8 * max(scan.geometry.panel_size) / 2.0 ** np.arange(GLARE_TERMS)[::-1]),
+        kvp=as_float32(kvp),
+        background_odds=as_float32(logit(np.clip(beam.background_fraction / _MOST_BACKGROUND, 1e-4, 0.9))),
+        screen=screen,
+        grid=grid,
+        anode_side=_anode_side(scan, has_bowtie),
     )
-    return DataSheet(*single_precision(tables), screen, grid, _anode_side(scan, has_bowtie))  # type: ignore[call-arg]

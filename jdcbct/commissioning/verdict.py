@@ -27,7 +27,7 @@ def _predictions(unknowns: Any, evidence: Evidence) -> tuple[list[tuple[Array, A
     sheet, z = evidence.sheet, unknowns["scanner"]
     both = zip(evidence.cylinders, unknowns["placements"], strict=True)
     cylinders = [(views.chords_mm(at), views.predict(sheet, z, at)[0]) for views, at in both]
-    return cylinders, evidence.edge and evidence.edge.predict(sheet, z, unknowns["edge"])
+    return cylinders, None if evidence.edge is None else evidence.edge.predict(sheet, z, unknowns["edge"])
 
 
 def compare(
@@ -75,7 +75,10 @@ def doubts_about(
         if worst > _POOR_FIT:
             yield Doubt("misfit", message)
         if abs(placement[6]) > _FAR:
-            message = f"the shadow of {curves.name} was {placement[6] / 2:+.1f}% off; check the diameter and the distances"
+            message = (
+                f"the shadow of {curves.name} was {placement[6] / 2:+.1f}% off; check the diameter and "
+                "the distances"
+            )
             yield Doubt("size", message)
     z = fit.unknowns["scanner"]
     values, expected = sheet.values(z), sheet.values(sheet.start())
@@ -89,7 +92,10 @@ def doubts_about(
     if edge is not None:
         shifted = edge._replace(at=edge.at - edge.at.min())
         if (worst := max(map(abs, shifted.misfit_by_band(20).values()))) > _POOR_EDGE:
-            message = f"the fit missed the edge image by {worst:.2%} of the open beam; lay the lead on the panel itself"
+            message = (
+                f"the fit missed the edge image by {worst:.2%} of the open beam; lay the lead "
+                "on the panel itself"
+            )
             yield Doubt("edge", message)
     if not fit.settled:
         yield Doubt("convergence", f"the fit did not settle; {remedy}")

@@ -11,7 +11,8 @@ import numpy as np
 from jdcbct.errors import InputError
 from jdcbct.io import hdf5
 from jdcbct.io.beam_file import load_beam
-from jdcbct.io.scan_file import load_panel, read_geometry
+from jdcbct.io.panel_group import load_panel
+from jdcbct.io.scan_file import load_coherent_scatter, load_flats, read_geometry
 from jdcbct.io.source import Source, Stack
 
 _FRAMES = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
@@ -74,4 +75,6 @@ def read_exchange(path: Path) -> Source:
             source,
             beam=load_beam(file) if "beam/energy_kev" in file else None,
             tube_output=hdf5.numbers(file, "beam/tube_output", None),
+            flats_by_angle=load_flats(file, read_geometry(path).shape)[2] if ours and flat else None,
+            coherent_scatter=load_coherent_scatter(file),
         )

@@ -17,6 +17,7 @@ from jdcbct.io.beam_file import load_beam, store_beam
 from jdcbct.io.panel_group import load_panel, store_panel
 from jdcbct.limits import check_scan_size
 from jdcbct.memory import aligned_empty, require_memory
+from jdcbct.precision import as_float32
 from jdcbct.scan import FlatFields, Scan
 from jdcbct.validation import validated
 
@@ -46,10 +47,7 @@ def read_scan(path: PathLike, binning: int = 1) -> Scan:
         stored = _geometry(file)
         if binning < 1 or binning > min(stored.shape):
             raise InputError(f"the binning must be from 1 to {min(stored.shape)}, not {binning}")
-        dark = _mean_frame(file, "exchange/data_dark", stored.shape) if "exchange/data_dark" in file else 0.0
-        flat = _mean_frame(file, "exchange/data_white", stored.shape) - dark
-        with np.errstate(invalid="ignore"):
-            flat[~(np.isfinite(flat) & (flat > 0))] = np.nan
+        dark, flat, turning = load_flats(file, stored.shape)
         if np.isnan(flat).all():
             raise InputError("the flat field is nowhere above the dark field; check exchange/data_white")
         # Checked at full size, before the long read.
@@ -61,8 +59,8 @@ def read_scan(path: PathLike, binning: int = 1) -> Scan:
             load_panel(file),
             np.atleast_1d(hdf5.numbers(file, "beam/tube_output")) if "beam/tube_output" in file else None,
             hdf5.numbers(file, "geometry/field_mm", None),
-            flats_by_angle=_flats_by_angle(file, dark, flat),
-            coherent_scatter=hdf5.text(file.attrs.get("coherent_scatter", "molecular")).lower(),
+            flats_by_angle=turning,
+            coherent_scatter=load_coherent_scatter(file),
         )
         header = _binned_header(header, binning)
         return dataclasses.replace(header, data=_projections(file, dark, flat, header.flat, binning))
@@ -124,24 +122,39 @@ def _mean_frame(file: h5py.File, name: str, shape: tuple[int, ...]) -> Float[np.
     return np.asarray(sum(frame.astype(float) for frame in frames) / len(frames), np.float32)
 
 
+def load_coherent_scatter(file: h5py.File) -> str:
+    return hdf5.text(file.attrs.get("coherent_scatter", "molecular")).lower()
+
+
+def load_flats(file: h5py.File, shape: tuple[int, ...]) -> tuple[Any, np.ndarray, FlatFields | None]:
+    """The dark field; the flat field above it, with NaN in dead pixels; and its change with the angle."""
+    dark = _mean_frame(file, "exchange/data_dark", shape) if "exchange/data_dark" in file else 0.0
+    flat = _mean_frame(file, "exchange/data_white", shape) - dark
+    with np.errstate(invalid="ignore"):
+        flat[~(np.isfinite(flat) & (flat > 0))] = np.nan
+    return dark, flat, _flats_by_angle(file, dark, flat)
+
+
 def _flats_by_angle(file: h5py.File, dark: Any, flat: np.ndarray) -> FlatFields | None:
     """Frames at much the same angle are averaged."""
     if "exchange/theta_white" not in file or file["exchange/data_white"].ndim != 3:
         return None
     frames, theta = file["exchange/data_white"], np.atleast_1d(hdf5.numbers(file, "exchange/theta_white"))
-    if np.ptp(theta) == 0:
+    if np.ptp(theta) < 0.1:
         return None
     if theta.shape != frames.shape[:1]:
         raise InputError(
             f"exchange/theta_white has {theta.size} angles but there are {len(frames)} flat fields"
         )
-    units = hdf5.text(file["exchange/theta_white"].attrs.get("units", ""))
+    units = hdf5.text(
+        file["exchange/theta_white"].attrs.get("units", file["exchange/theta"].attrs.get("units", ""))
+    )
     angles = (angles_in_degrees(theta, units, "exchange/theta_white") + _FLAT_STEP_DEG / 2) % 360
     sector = angles // _FLAT_STEP_DEG
     groups = [np.flatnonzero(sector == each) for each in np.unique(sector)]
     if len(groups) < 2:
         return None
-    ratio = np.float32([(sum(frames[k].astype(float) for k in g) / len(g) - dark) / flat for g in groups])
+    ratio = as_float32([(sum(frames[k].astype(float) for k in g) / len(g) - dark) / flat for g in groups])
     angles = np.array([angles[group].mean() for group in groups]) - _FLAT_STEP_DEG / 2
     return FlatFields(angles, np.where((ratio > 0.5) & (ratio < 2), ratio, np.float32(1)))
 
@@ -259,7 +272,7 @@ def write_scan(path: PathLike, scan: Scan, views: Iterable[np.ndarray] | None = 
             raise InputError(f"there are {count} projections but {geometry.views} angles; they must agree")
         flats = np.asarray(scan.flat, np.float32)[None]
         if (turning := scan.flats_by_angle) is not None:
-            flats = np.float32(flats * turning.ratio)
+            flats = as_float32(flats * turning.ratio)
             file["exchange/theta_white"] = np.asarray(turning.angles_deg, float)
             file["exchange/theta_white"].attrs["units"] = "deg"
         file["exchange/data_white"] = flats

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jdcbct.errors import InputError
 from jdcbct.limits import check_scan_size
-from jdcbct.scan import Beam, Panel
+from jdcbct.scan import Beam, FlatFields, Panel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +90,8 @@ class Source:
     panel: Panel = dataclasses.field(default_factory=Panel)
     tube_output: Float[np.ndarray, " views"] | None = None
     header_files: tuple[Path, ...] = ()
+    flats_by_angle: FlatFields | None = None
+    coherent_scatter: str = "molecular"
 
 
 @dataclasses.dataclass(frozen=True)

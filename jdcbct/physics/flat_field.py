@@ -7,6 +7,7 @@ from scipy.interpolate import make_smoothing_spline
 
 from jdcbct.nodes import mean_matrix
 from jdcbct.physics.tabulate import fill_from_nearest
+from jdcbct.precision import as_float32
 from jdcbct.scan import Scan
 
 _MOST_POINTS = 128  # finer detail than this is the panel's
@@ -20,11 +21,11 @@ def smooth_profile(
     profile: Float[np.ndarray, " n"], known: Bool[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
     """A logarithmic profile without the gain of single lines: a spline, as stiff as cross-validation asks."""
-    where, values = np.flatnonzero(known), np.float64(profile[known])
+    where, values = np.flatnonzero(known), profile[known].astype(float)
     if len(where) < 12:
         return np.interp(np.arange(len(profile)), where, values)
     usual = ndimage.median_filter(values, 5, mode="nearest")
-    mean = np.float64(mean_matrix(len(where), min(len(where), _MOST_POINTS)))
+    mean = mean_matrix(len(where), min(len(where), _MOST_POINTS)).astype(float)
     values = mean @ np.where(np.abs(values - usual) < _OUTLIER, values, usual)
     # In units of the points' spacing, which the search for the stiffness assumes.
     step = len(where) / len(mean)
@@ -37,7 +38,7 @@ def _smooth(log_flat: np.ndarray, usable: np.ndarray) -> np.ndarray:
     rest, fitted = np.ma.masked_array(log_flat, ~usable), np.zeros(log_flat.shape)
     for axis in (0, 1):
         profile = np.ma.median(rest - fitted, axis).filled(0)
-        fitted += np.expand_dims(smooth_profile(profile, usable.any(axis)), axis)
+        fitted += np.expand_dims(smooth_profile(profile, np.asarray(usable.any(axis))), axis)
     return fitted
 
 
@@ -58,13 +59,13 @@ def pixel_gain(
     usable: Bool[np.ndarray, "rows columns"],
     beam: Float[np.ndarray, "rows columns"] | None = None,
 ) -> Float[np.ndarray, "rows columns"] | None:
-    """The panel's gain, or None if it is even. Its smooth part shows only if the `beam`'s profile is known."""
-    log_flat = np.log(fill_from_nearest(np.float64(scan.flat), usable))
-    known = 0.0 if beam is None else np.log(fill_from_nearest(np.float64(beam), usable))
+    """The panel's gain, or None if it is even. Its smooth part shows only against the `beam`'s profile."""
+    log_flat = np.log(fill_from_nearest(np.asarray(scan.flat, float), usable))
+    known = 0.0 if beam is None else np.log(fill_from_nearest(beam.astype(float), usable))
     smooth = _smooth(log_flat - known, usable)
     pattern = np.where(usable, np.clip(log_flat - known - smooth, -_WIDEST_GAIN, _WIDEST_GAIN), 0)
     fine = pattern - ndimage.gaussian_filter(pattern, 2.0, mode="nearest")
     share = _share_in_the_data(scan, fine, usable) if fine.shape[1] > 2 else 0.0
     if beam is not None:
-        return np.float32(np.exp(smooth - np.median(smooth[usable]) + pattern - (1 - share) * fine))
-    return np.float32(np.exp(share * pattern)) if share * fine[usable].std() > _FAINTEST_GAIN else None
+        return as_float32(np.exp(smooth - np.median(smooth[usable]) + pattern - (1 - share) * fine))
+    return as_float32(np.exp(share * pattern)) if share * fine[usable].std() > _FAINTEST_GAIN else None

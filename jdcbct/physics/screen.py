@@ -11,6 +11,7 @@ from jdcbct.scan import Beam, Screen
 _SCINTILLATORS = ("CsI", "GOS", "CdTe")
 _RECOGNISED = 0.015  # RMS share of the signal by which a screen may miss the table
 _DEPTHS = 64
+_HIGHEST_KEV = 290.0  # xraylib's tables by shell end just above
 
 
 def recognise_screen(beam: Beam) -> Screen | None:
@@ -34,6 +35,7 @@ def recognise_screen(beam: Beam) -> Screen | None:
 
 def escaping_share(screen: Screen, energy_kev: Float[np.ndarray, " e"]) -> Float[np.ndarray, " e"]:
     """Of a stopped photon's energy, what leaves the screen again as K fluorescence."""
+    energy_kev = np.clip(energy_kev, 1, _HIGHEST_KEV)
     layer, lost = material(screen.material), np.zeros(len(energy_kev))
     depth_mm = np.linspace(0, 1, _DEPTHS + 1) ** 2 * screen.thickness_mm
     middle_mm, per_mm = (depth_mm[1:] + depth_mm[:-1]) / 2, layer.attenuation_per_mm(energy_kev)
@@ -47,6 +49,13 @@ def escaping_share(screen: Screen, energy_kev: Float[np.ndarray, " e"]) -> Float
         in_shell = [
             xraylib.CS_Photo_Partial(z, xraylib.K_SHELL, e) if e > edge_kev else 0 for e in energy_kev
         ]
-        glows = fraction * layer.density / 10 * np.array(in_shell) / per_mm * xraylib.FluorYield(z, 0)
+        glows = (
+            fraction
+            * layer.density
+            / 10
+            * np.array(in_shell)
+            / per_mm
+            * xraylib.FluorYield(z, xraylib.K_SHELL)
+        )
         lost += glows * leaves * line_kev / energy_kev
     return lost

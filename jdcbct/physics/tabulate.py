@@ -151,19 +151,17 @@ def beyond_panel_mm(geometry: Geometry, field_mm: Any) -> tuple[float, ...]:
     )
 
 
-def glare_tail(share: Any, sigma_mm: Any, geometry: Geometry, field_mm: Any) -> GlareTail:
-    beyond = beyond_panel_mm(geometry, field_mm)
+def glare_tail(terms: Any, geometry: Geometry, field_mm: Any) -> GlareTail:
+    (share, sigma_mm), beyond = as_float32(terms).T, beyond_panel_mm(geometry, field_mm)
     # A single row is all but always cut from a tall panel, and says nothing of the others.
     beyond = (np.inf, np.inf, *beyond[2:]) if geometry.shape[0] == 1 else beyond
-    return GlareTail(
-        as_float32(share), as_float32(sigma_mm), geometry.pixel_size, np.minimum(beyond, 1e6).tolist()
-    )
+    return GlareTail(share, sigma_mm, geometry.pixel_size, np.minimum(beyond, 1e6).tolist())
 
 
 def outer_effects(panel: Panel, geometry: Geometry, field_mm: Any) -> tuple[PanelEffect, ...]:
     """The effects that act after those, in order. They are removed once, before all else."""
     effects = (
-        glare_tail(*np.transpose(panel.glare_tail), geometry, field_mm) if panel.glare_tail else None,
+        glare_tail(panel.glare_tail, geometry, field_mm) if panel.glare_tail else None,
         Lag(*as_float32(panel.lag).T) if panel.lag else None,
         None if panel.gain is None else PixelGain(as_float32(panel.gain)),
     )

@@ -68,7 +68,7 @@ def _projections(scan: Scan, subsets: np.ndarray, inspection: Inspection) -> Pro
 
 
 def complete(scan: Scan) -> tuple[Scan, list[Doubt]]:
-    """The scan as the solver takes it: without the panel's outer effects, and with any bowtie that it shows."""
+    """The scan as the solver takes it: without the panel's outer effects, with any bowtie that it shows."""
     scan, doubts = without_outer_effects(scan)
     if not hides_a_bowtie(scan):
         return scan, doubts
@@ -104,7 +104,7 @@ def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Probl
         ),
         Noise(as_float32(inspection.noise_gain), as_float32(inspection.line_noise)),
         Region(
-            working_domain(grid, seen, extent), grid, *map(as_float32, (extent.radius, extent.z)), seen_mm
+            working_domain(grid, seen, extent), grid, as_float32(extent.radius), as_float32(extent.z), seen_mm
         ),
         FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
         scatter_views(geometry, method.scatter_views),

@@ -90,7 +90,7 @@ class Body(eqx.Module):
 
 
 def enclose(red: Shaped[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang_mm: Any = 0.0) -> Body:
-    """Bounds around the voxels above `threshold`. Matter in an end slice goes on for `overhang_mm`, one or two."""
+    """Bounds around the voxels above `threshold`. Matter in an end slice goes on for its `overhang_mm`."""
     red = jnp.asarray(red, jnp.float32)
     if red.shape != grid.shape:
         raise InputError(f"the volume has shape {red.shape} but the grid {grid.shape}")

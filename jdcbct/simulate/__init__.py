@@ -1,6 +1,7 @@
 """Phantoms, the paper's scanners, and synthetic scans with their truth."""
 
 from jdcbct.simulate.catalogue import PHANTOMS, cylinder_phantom, phantom
+from jdcbct.simulate.couch import with_couch
 from jdcbct.simulate.scanners import SCANNERS, Scanner, scanner_for
 from jdcbct.simulate.specimen import Phantom, volume_phantom
 from jdcbct.simulate.synthesis import simulate_scan
@@ -17,4 +18,5 @@ __all__ = [
     "scanner_for",
     "simulate_scan",
     "volume_phantom",
+    "with_couch",
 ]

@@ -88,8 +88,8 @@ def simulate_scan(
 
     # `build_model` would take the panel's effects out of a flat field, and the ideal one has none yet.
     detected = behind_grid(beam, panel.grid)
-    flat = ideal_flat(detected, geometry, OPEN_COUNTS)
-    model = build_model(beam, geometry, flat, phantom.curve, Panel(panel.grid), field_mm)
+    ideal = ideal_flat(detected, geometry, OPEN_COUNTS)
+    model = build_model(beam, geometry, ideal, phantom.curve, Panel(panel.grid), field_mm)
     model = dataclasses.replace(model, effects=inner_effects(beam, panel, geometry))
     scatter_key, noise_key = jax.random.split(jax.random.key(0) if key is None else key)
     chosen = scatter_views(geometry, scatter_view_count)

@@ -1,6 +1,7 @@
 """The primary from each material's own path length and every bin of the spectrum."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -58,7 +59,7 @@ def transmissions(
     mu_per_mm = np.stack([m.attenuation_per_mm(energy) for m in curve.materials], 1)
     filters = [(m.attenuation_per_mm(energy), np.atleast_2d(mm)) for m, mm in filters_mm(beam, geometry)]
     tables = np.array(curve.red), np.array(curve.blend), mu_per_mm, weight / weight.sum(), filters
-    knots, blend, *spectrum = jax.tree.map(lambda a: jnp.asarray(np.float32(a)), tables)
+    knots, blend, mu, share, shaping = jax.tree.map(lambda a: jnp.asarray(np.float32(a)), tables)
     fractions = _volume_fractions(red, knots, blend)
     for view in range(geometry.views):
-        yield np.asarray(_one_view(fractions, grid, geometry[view : view + 1], *spectrum, rays))
+        yield np.asarray(_one_view(fractions, grid, geometry[view : view + 1], mu, share, shaping, rays))

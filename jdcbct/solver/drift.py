@@ -27,17 +27,17 @@ _MOST_VIEWS = 90
 _FEWEST_VOXELS = 500
 _EVEN = 0.06  # a voxel whose neighbours differ by a larger share lies on an edge
 _BINS, _BIN = 512, 0.004  # in the logarithm of the density
-_KERNEL = np.float32([1, 4, 6, 4, 1])
+_KERNEL = np.array([1, 4, 6, 4, 1], np.float32)
 _BOWLS = np.float32(np.sinh(np.linspace(-3, 3, 81)) / np.sinh(3) * 0.08)  # the RMS depths that are tried
 
 
 class DriftFit(eqx.Module):
-    """Fits the additive level, and the output of a tube that seemed steady. Each moves only on clear evidence.
+    """Fits the additive level, and the output of a tube that seemed steady, where the evidence is clear.
 
     Args:
         evidence: The factor by which a level must sharpen the image's histogram. Anatomy alone reaches 1.05.
         widest_level: The largest level, as a share of the brightest open signal.
-        tube_tolerance: The share of the scatter beside the object that the model may miss; more is the tube's.
+        tube_tolerance: The share of the scatter beside the object that the model may miss.
     """
 
     evidence: Any = 1.07
@@ -88,12 +88,14 @@ class DriftFit(eqx.Module):
 
 
 def _unabsorbed(problem: Problem, state: State) -> Float[Array, ""]:
-    """The part of a wrong level that no image can take up: what the darkest rays have beyond the prediction."""
+    """The part of a wrong level that no image takes up: what the darkest rays have beyond the prediction."""
     signal = state.exposure(problem).corrected(state.signal, state.scatter, problem.model)
     primary, open_signal = signal - state.scatter, open_nodes(problem.model)
     predicted = jnp.maximum(primary, 0.03 * jnp.abs(signal)) * jnp.exp(state.misfit)
     lit = open_signal > 0.01 * open_signal.max()
-    weight = jnp.where(lit, (open_signal.max() / (predicted + 0.1 * state.scatter + 1e-6 * open_signal.max())) ** 2, 0)
+    weight = jnp.where(
+        lit, (open_signal.max() / (predicted + 0.1 * state.scatter + 1e-6 * open_signal.max())) ** 2, 0
+    )
     return (weight * (primary - predicted)).sum() / weight.sum()
 
 
@@ -138,7 +140,7 @@ def _response(problem: Problem, state: State, grid: Grid) -> Float[Array, "z y x
 def _shading(
     problem: Problem, state: State
 ) -> tuple[Float[Array, " n"], Float[Array, " n"], Bool[Array, " n"]]:
-    """Each voxel's logarithm, its response to the level, and whether it lies inside some solid, in full view."""
+    """Each voxel's logarithm, its response to the level, and whether it is inside a solid, in view."""
     region, view = problem.region, problem.geometry[0]
     image, grid = _block_means(state.model(problem).matter.relative_attenuation(state.red), region.domain)
     image, response = _near(image, 0.0, lax.add) / 9, _response(problem, state, grid)

@@ -80,7 +80,7 @@ def _lit_unseen_mm(problem: Problem, red: Float[Array, "z y x"], overhang_mm: An
 
     No view shows it. It is taken to be as long as it is wide, or to fill the beam if that is shorter.
     """
-    geometry, domain, outward = problem.geometry, problem.domain, np.float32([-1, 1])
+    geometry, domain, outward = problem.geometry, problem.domain, np.array([-1, 1], np.float32)
     scale = jnp.mean(geometry.source_to_axis / geometry.source_to_detector)
     lit = jnp.maximum(outward * problem.model.source.field_mm[0] - geometry.panel_size[0] / 2, 0) * scale
     area = (red > 0.5).sum((1, 2), dtype=jnp.float32).max() * domain.voxel_size[1] * domain.voxel_size[2]

@@ -40,7 +40,7 @@ def test_truncation_is_named_and_the_outside_is_not_determined():
     result = solved(blocks.ball_scan(blocks.geometry(columns=24)), grid=jdcbct.Grid((8, 32, 32), 5.0))
     assert "truncation" in codes(result)
     assert result.determined[4, 16, 16] and not result.determined[4, 16, 2]
-    assert result.red[3:5, 12:20, 8:14].mean() == pytest.approx(1, abs=0.05)
+    assert result.red[3:5, 12:20, 8:14].mean() == pytest.approx(1, abs=0.02)
 
 
 def test_a_job_too_large_is_refused_with_a_size_that_fits():
@@ -67,7 +67,7 @@ def test_a_large_panel_is_binned_to_its_voxels():
 
 
 def test_calibration_finds_the_missing_filter_and_the_background(monkeypatch):
-    monkeypatch.setattr("jdcbct.calibration.fit._PHOTONS", 1e5)
+    monkeypatch.setattr("jdcbct.calibration.cylinder._PHOTONS", 1e5)
     true = dataclasses.replace(blocks.BEAM, background_fraction=0.02)
     geometry = jdcbct.Geometry.circular(np.arange(6) * 60.0, 800, 1100, (16, 128), 1.6)
     scan = simulate_scan(

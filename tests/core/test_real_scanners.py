@@ -6,9 +6,10 @@ import blocks
 import numpy as np
 import pytest
 from blocks import BONE, means, solved
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import jdcbct
+from jdcbct.simulate import cylinder_phantom, with_couch
 
 pytestmark = [pytest.mark.filterwarnings("ignore::jdcbct.DataWarning"), pytest.mark.xdist_group("no scatter")]
 BOWTIE = dataclasses.replace(blocks.BEAM, bowtie_mm=60 * np.linspace(-1, 1, 40) ** 2)
@@ -69,3 +70,32 @@ def test_scatter_is_right_behind_a_grid_with_a_bowtie_and_a_collimator():
     result = jdcbct.reconstruct(scan, method=dataclasses.replace(method, steps=method.steps[1:5]))
     assert result.scatter[:, 1:-1].mean() == pytest.approx(scatter[:, 1:-1].mean(), rel=0.06)
     assert means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.012)
+
+
+def test_a_real_panel_is_undone_in_the_order_of_acquisition():
+    scan = blocks.ball_scan(blocks.geometry())
+    sag = 1 + 0.03 * np.sin(np.deg2rad(scan.geometry.angles_deg))[:, None, None] * np.linspace(-1, 1, 40)
+
+    def glare(images):
+        return 0.9 * images + 0.1 * ndimage.gaussian_filter(images, 4.0, mode="constant", axes=(-2, -1))
+
+    late = signal.lfilter([0, 1 - np.exp(-1 / 3)], [1, -np.exp(-1 / 3)], glare(scan.data * sag), axis=0)
+    real = dataclasses.replace(
+        scan,
+        data=np.float32(0.92 * glare(scan.data * sag) + 0.08 * late),
+        flat=glare(scan.flat),
+        panel=jdcbct.Panel(glare_tail=[(0.1, 28.0)], lag=[(0.08, 3.0)]),
+        flats_by_angle=jdcbct.FlatFields(scan.geometry.angles_deg[::2], np.repeat(sag[::2], 32, 1)),
+    )
+    np.testing.assert_allclose(solved(real).red, solved(scan).red, atol=0.005)
+    assert densities(dataclasses.replace(real, panel=jdcbct.Panel()))[1] < 0.97 * BONE
+
+
+def test_a_couch_that_leaves_the_field_of_view_is_ordinary():
+    geometry = jdcbct.Geometry.circular(np.arange(60) * 6.0, 800, 1100, (1, 48), 6.0)
+    lying = with_couch(cylinder_phantom("water", 120.0, 20.0), 360.0)
+    result = solved(jdcbct.simulate_scan(lying, geometry, blocks.BEAM, photons=0, scatter=False)[0])
+    y, x = np.ix_(*map(result.grid.coordinates, (1, 2)))
+    assert result.red[0][np.hypot(x, y) < 50].mean() == pytest.approx(1, abs=0.005)
+    assert result.settings["domain_shape"][2] * result.grid.voxel_size[2] > 340
+    assert not blocks.codes(result)

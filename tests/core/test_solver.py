@@ -88,6 +88,32 @@ def test_a_wandering_tube_is_measured_beside_the_object():
     )
 
 
+def test_an_additive_level_is_found_reported_and_removed():
+    scan = scattered()[0]
+    result = jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data + 0.012 * scan.flat), method=DEFAULT)
+    assert corrected().additive_level == 0
+    assert result.additive_level == pytest.approx(0.012, abs=0.003)
+    assert blocks.means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.015)
+
+
+def test_a_steady_tube_that_is_brighter_than_the_flat_field_is_found():
+    scan = scattered()[0]
+    result = jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data * 1.015), method=DEFAULT)
+    np.testing.assert_allclose(corrected().tube_output, 1)
+    np.testing.assert_allclose(result.tube_output, 1.015, atol=0.002)
+
+
+def test_pixel_gain_multiplies_the_scatter_too_and_leaves_no_rings():
+    scan = scattered()[0]
+    gain = np.float32(1 + 0.03 * np.random.default_rng(0).standard_normal(scan.flat.shape))
+    uneven = dataclasses.replace(scan, data=scan.data * gain, flat=scan.flat * gain)
+    unaware = dataclasses.replace(uneven, panel=jdcbct.Panel(gain=np.ones_like(gain)))
+    found, ignored = (
+        rmse(jdcbct.reconstruct(s, method=DEFAULT).red, corrected().red) for s in (uneven, unaware)
+    )
+    assert found < ignored / 2
+
+
 def test_a_misplaced_axis_is_named():
     scan = dataclasses.replace(scattered()[0], geometry=blocks.geometry(offset=1.0))
     shifted = dataclasses.replace(scan, data=np.roll(scan.data, 3, 2))

@@ -32,7 +32,7 @@ def _spectrum(source: Source, settings: Mapping[str, Any]) -> Table | None:
         layers = " ".join(f"{name}={mm:g}" for name, mm in values["filters_mm"].items()) or "none"
         warnings.warn(
             f"the beam is the header's nominal one ({values['kvp']:g} kVp, filters {layers}), without the "
-            "tube's window; give --filters or --spectrum, or see `jdcbct calibrate`",
+            "tube's window; give --filters or --spectrum, or see `jdcbct commission`",
             DataWarning,
             stacklevel=2,
         )
@@ -52,16 +52,23 @@ def beam_of(source: Source, settings: Mapping[str, Any]) -> Beam:
     """What the settings leave unsaid is kept from the source: a new spectrum keeps the panel's response."""
     if "spectrum" in settings and any(key in settings for key in TUBE_KEYS):
         raise InputError("give the beam either as --spectrum or as --kvp with --filters, not both")
-    parts = {} if source.beam is None else dataclasses.asdict(source.beam)
+    parts = {} if source.beam is None else dict(vars(source.beam))
     if parts.get("bowtie_mm") is not None and settings.get("flip_columns"):
         parts["bowtie_mm"] = parts["bowtie_mm"][::-1]
+    if (heel := parts.get("heel")) and settings.get(
+        "flip_rows" if "z" in heel.anode_side else "flip_columns"
+    ):
+        parts["heel"] = dataclasses.replace(
+            heel, anode_side=heel.anode_side.translate(str.maketrans("+-", "-+"))
+        )
     if "spectrum" in settings and settings["spectrum"].suffix.lower() in HDF5_SUFFIXES:
-        saved = dataclasses.asdict(read_beam(settings["spectrum"]))
+        saved = vars(read_beam(settings["spectrum"]))
         parts |= {k: v for k, v in saved.items() if saved["bowtie_mm"] is not None or "bowtie" not in k}
     elif (spectrum := _spectrum(source, settings)) is not None:
         parts["energy_kev"], parts["photon_fraction"] = spectrum
     if "detector" in settings:
         parts["detector_energy_kev"], parts["detector_response"] = _response(settings["detector"])
+        parts["screen"] = None
     if "bowtie" in settings:
         parts["bowtie_mm"] = read_column(settings["bowtie"])[0]
     if "bowtie_material" in settings:
@@ -71,8 +78,15 @@ def beam_of(source: Source, settings: Mapping[str, Any]) -> Beam:
     )
 
 
+def flipped(images: Any, settings: Mapping[str, Any]) -> Any:
+    return images[
+        ..., :: -1 if settings.get("flip_rows") else 1, :: -1 if settings.get("flip_columns") else 1
+    ]
+
+
 def panel_of(source: Source, settings: Mapping[str, Any]) -> Panel:
     changes = {key: settings[key] for key in ("glare_fraction", "glare_sigma_mm") if key in settings}
     if grid := {key.removeprefix("grid_"): v for key, v in settings.items() if key.startswith("grid_")}:
         changes["grid"] = AntiScatterGrid(**grid)
-    return dataclasses.replace(source.panel, **changes)
+    gain = None if source.panel.gain is None else flipped(source.panel.gain, settings)
+    return dataclasses.replace(source.panel, gain=gain, **changes)

@@ -12,7 +12,7 @@ from jdcbct.alignment.checks import alignment_doubts, signal_doubts
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.atomic import PathLike, check_output
 from jdcbct.io.convert.aligning import aligned, preview
-from jdcbct.io.convert.beam import TUBE_KEYS, beam_of, panel_of
+from jdcbct.io.convert.beam import TUBE_KEYS, beam_of, flipped, panel_of
 from jdcbct.io.convert.counts import measured
 from jdcbct.io.convert.opening import open_source
 from jdcbct.io.convert.placement import ANGLE_KEYS, geometry_of, names_look_like_degrees, read_column
@@ -21,7 +21,7 @@ from jdcbct.io.rtk import MAX_TILT_DEG
 from jdcbct.io.scan_file import write_scan
 from jdcbct.io.settings import SETTINGS, checked_settings, flag, read_settings
 from jdcbct.io.source import Source
-from jdcbct.scan import Scan
+from jdcbct.scan import FlatFields, Scan
 from jdcbct.validation import validated
 
 # Ways to say one thing: a later layer's choice replaces an earlier layer's.
@@ -87,7 +87,20 @@ def _header(source: Source, settings: Mapping[str, Any]) -> Scan:
         field = np.concatenate([-pair[::-1] if settings.get(key) else pair for pair, key in pairs])
     data = np.broadcast_to(np.float32(0), (geometry.views, *geometry.shape))
     beam, panel = beam_of(source, settings), panel_of(source, settings)
-    return Scan(data, data[0], geometry, beam, panel, output, None if field is None else np.asarray(field))
+    field, turning = None if field is None else np.asarray(field), _flats_by_angle(source, settings)
+    return Scan(data, data[0], geometry, beam, panel, output, field, None, turning, source.coherent_scatter)
+
+
+def _flats_by_angle(source: Source, settings: Mapping[str, Any]) -> FlatFields | None:
+    """A scan file's own, unless the settings replace its flat field or turn its images or its angles."""
+    if (turning := source.flats_by_angle) is None or "flat" in settings:
+        return None
+    if settings.get("axis", "as-stored") != "as-stored" or any(
+        key in settings for key in (*ANGLE_KEYS, "reverse")
+    ):
+        warnings.warn("the flat fields were averaged, since the axis or the angles change", DataWarning, 4)
+        return None
+    return FlatFields(turning.angles_deg, flipped(turning.ratio, settings))
 
 
 @validated
@@ -150,7 +163,9 @@ def convert(
     small = preview(header, lambda indices: upright(indices, header, axes))
     if chosen.get("find_axis"):
         moved, tilt, small = aligned(header.geometry, small, chosen, say)
-        header, axes = dataclasses.replace(header, geometry=moved), leaning(axes, tilt, count)
+        kept = header.flats_by_angle if np.array_equal(moved.angles_deg, header.geometry.angles_deg) else None
+        header = dataclasses.replace(header, geometry=moved, flats_by_angle=kept)
+        axes = leaning(axes, tilt, count)
     for doubt in signal_doubts(small) + ([] if chosen.get("find_axis") else alignment_doubts(small)):
         warnings.warn(doubt.message, DataWarning, stacklevel=3)
     views = counts.read(range(count)) if axes is None else upright(range(count), header, axes)
