@@ -43,7 +43,9 @@ class Trial(NamedTuple):
 
 def set_up(scan: jdcbct.Scan, truth: Truth, views: int, histories: float) -> Trial:
     geometry, curve = scan.geometry, volume_phantom(truth.red, truth.grid).curve
-    model = jdcbct.build_model(scan.beam, geometry, scan.flat, curve, scan.panel, scan.field_mm)
+    model = jdcbct.build_model(
+        scan.beam, geometry, scan.flat, curve, scan.panel, scan.field_mm, scan.coherent_scatter
+    )
     chosen = scatter_views(geometry, min(views, max(1, geometry.views // 2)))
     tally = jdcbct.monte_carlo(
         truth.red, truth.grid, geometry[chosen.views], model, jax.random.key(0), histories

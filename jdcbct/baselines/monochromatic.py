@@ -43,7 +43,13 @@ class MonochromaticScatter(ScatterEstimate):
             beam, energy_kev=np.array([beam.energy_kev @ signal / signal.sum()]), photon_fraction=np.ones(1)
         )
         model = build_model(
-            line, scan.geometry, scan.flat, material_curve(["water"]), scan.panel, scan.field_mm
+            line,
+            scan.geometry,
+            scan.flat,
+            material_curve(["water"]),
+            scan.panel,
+            scan.field_mm,
+            scan.coherent_scatter,
         )
         # The quadrature shares a single line's photons among copies of it.
         copies = model.source.scatter_lines

@@ -89,11 +89,9 @@ class Cylinders(NamedTuple):
 
 
 def central_beam(beam: Beam) -> Beam:
-    """The beam behind the thinnest part of its bowtie."""
-    if beam.bowtie_mm is None:
-        return beam
+    """The beam behind the thinnest part of its bowtie, on the central ray."""
     passed = bowtie_transmission(beam, beam.energy_kev).max(1)
-    return dataclasses.replace(beam, photon_fraction=beam.photon_fraction * passed, bowtie_mm=None)
+    return dataclasses.replace(beam, photon_fraction=beam.photon_fraction * passed, bowtie_mm=None, heel=None)
 
 
 def water_bench(scan: Scan) -> Bench:
@@ -103,7 +101,15 @@ def water_bench(scan: Scan) -> Bench:
     cell = np.array(geometry.resampled(NODES).pixel_size)
     # Half a cell aside, so that the central ray meets the middle of one.
     panel = Geometry.circular([0.0], sod, sdd, _CELLS, tuple(cell), -cell / 2)
-    model = build_model(beam, panel, np.ones(_CELLS), material_curve(["water"]), Panel(scan.panel.grid))
+    model = build_model(
+        beam,
+        panel,
+        np.ones(_CELLS),
+        material_curve(["water"]),
+        Panel(scan.panel.grid),
+        None,
+        scan.coherent_scatter,
+    )
     # With no filter the spectrum is the same in every pixel, so the model suits images of any shape.
     model = eqx.tree_at(lambda m: m.source.filters[0].thickness_mm, model, np.zeros((), np.float32))
     return Bench(beam, model, panel[0], Grid([_VOXELS] * 3, width / _VOXELS))

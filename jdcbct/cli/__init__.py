@@ -17,7 +17,7 @@ _COMMANDS = {
     "reconstruct": "turn a scan file into relative electron density",
     "convert": "turn a scanner's files into a scan file",
     "export": "write a result as MHA, NIfTI, TIFF or a DICOM series",
-    "info": "summarise a scan or a result, and flag what looks wrong",
+    "info": "summarise a scan, a result or a scanner, and flag what looks wrong",
     "commission": "fit a scanner to scans of cylinders, for `reconstruct --scanner`",
     "calibrate": "fit the beam to a scan of a uniform cylinder",
     "simulate": "make a scan file, with its truth, from a phantom",

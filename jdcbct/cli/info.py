@@ -1,4 +1,4 @@
-"""`jdcbct info`: summarise a scan or a result, and flag what looks wrong."""
+"""`jdcbct info`: summarise a scan, a result or a scanner, and flag what looks wrong."""
 
 import argparse
 import math
@@ -11,8 +11,10 @@ from jdcbct.io import hdf5
 from jdcbct.io.atomic import check_output
 from jdcbct.io.result_file import read_result
 from jdcbct.io.scan_file import read_geometry, read_scan
+from jdcbct.io.scanner_file import read_scanner
 from jdcbct.report import write_report
 from jdcbct.report.summary import (
+    describe_estimates,
     describe_geometry,
     describe_result,
     describe_scan,
@@ -27,7 +29,7 @@ _INTERNAL = ("curve_blend", "key", "schedule")  # the report lists them
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE.h5", help="a scan file or a result file")
+    parser.add_argument("file", metavar="FILE.h5", help="a scan, result or scanner file")
     parser.add_argument("--report", metavar="PAGE.html", help="for a result: write a page of pictures")
     parser.add_argument("--scan", metavar="SCAN.h5", help="the result's scan, for the report's scatter map")
 
@@ -60,6 +62,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"--report needs a result file, and {arguments.file} is not one; reconstruct it first"
         )
+    elif kind == "jdcbct-scanner":
+        scanner = read_scanner(arguments.file)
+        lines, doubts = describe_estimates(scanner), list(scanner.warnings)
     else:
         scan = _binned_scan(arguments.file)
         lines = describe_geometry(read_geometry(arguments.file)) | describe_scan(scan)

@@ -122,10 +122,10 @@ def run(arguments: argparse.Namespace) -> None:
 
         write_report(arguments.report, result, scan, title=arguments.scan.name)
     if speaks:
-        print("; ".join(f"{name}: {text}" for name, text in describe_drift(result).items()))
         shape, status = " × ".join(map(str, grid.shape)), result.status
         print(
             f"wrote {arguments.output}: {shape} voxels of {grid.voxel_size[0]:g} mm, {status.iterations} "
             "iterations, "
             f"{status.masked_pixels} pixels masked, {len(status.warnings)} warning(s)"
         )
+        print("; ".join(f"{name}: {text}" for name, text in describe_drift(result).items()))
