@@ -17,7 +17,7 @@ from jdcbct.scanner import Curves, Estimate
 
 _POOR_FIT, _NO_FIT = 0.015, 0.1  # in line integrals
 _POOR_EDGE = 0.002
-_FAR = 3.5  # standard deviations of a prior
+_FAR = 3.0  # standard deviations of a prior
 _TRUSTED = 0.12  # of the greatest weight; the rim's pixels have less
 _SUSPECTS = {"kvp": "kvp", "filter": "filter_mm", "screen": "screen_mm", "strip": "strip_mm"}
 
