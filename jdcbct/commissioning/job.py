@@ -147,7 +147,8 @@ def commission(
         return dataclasses.replace(scanner, beam=_with_bowtie(first, beam, panel, bowtie), panel=panel)
 
     unknowns: Any = {
-        "scanner": sheet.start(),
+        # From no background at all, the fit could put a large one down to glare.
+        "scanner": sheet.start() | {"background": np.float32(0 if first.beam.background_fraction else 1.5)},
         "placements": np.zeros((len(given), PLACEMENTS), np.float32),
         "edge": np.zeros(2, np.float32),
     }

@@ -29,6 +29,7 @@ from jdcbct.solver.region import Region
 from jdcbct.validation import validated
 
 _GOLDEN = (5**0.5 - 1) / 2
+_SATURATED_SHARE = 0.02
 
 
 def ordered_subsets(position_deg: np.ndarray, size: int) -> np.ndarray:
@@ -108,6 +109,7 @@ def examine(scan: Scan, method: Method, grid: Grid | None = None) -> tuple[Probl
         ),
         FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
         scatter_views(geometry, method.scatter_views),
+        np.asarray(inspection.saturated_pixels > _SATURATED_SHARE * scan.data.size),
     )
     return problem, Findings(inspection, seen, extent)
 

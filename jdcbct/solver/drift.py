@@ -55,7 +55,8 @@ class DriftFit(eqx.Module):
         lift = exposure.lift(state.scatter + state.level, problem.model)
         unexplained = jnp.where(exposure.open_weight.any((1, 2)), jnp.abs(exposure.beside - 1 - lift), 0)
         moved = unexplained.mean() > 0.002 + self.tube_tolerance * jnp.abs(lift).mean()
-        level = self._level(problem, state)
+        # A lost outline bends the image too.
+        level = jnp.where(problem.saturated, 0, self._level(problem, state))
         # The scatter was simulated in an image that is about to change.
         stale = jnp.where(jnp.abs(level - state.level) > 0.05 * jnp.abs(level), jnp.inf, state.scatter_change)
         return state.replace(level=level, tube_moved=state.tube_moved | moved, scatter_change=stale)

@@ -36,6 +36,7 @@ class Problem(eqx.Module):
         region: The voxels that are solved for.
         fdk_weights: Each view's and ray's share in filtered back projection.
         scatter_views: The few views at which scatter is simulated.
+        saturated: Whether so many pixels are that the object's outline may be lost.
     """
 
     projections: Projections
@@ -47,6 +48,7 @@ class Problem(eqx.Module):
     region: Region
     fdk_weights: FdkWeights
     scatter_views: ScatterViews
+    saturated: Any = False
 
     @property
     def domain(self) -> Grid:

@@ -67,7 +67,9 @@ def test_a_large_panel_is_binned_to_its_voxels():
 
 
 def test_calibration_finds_the_missing_filter_and_the_background(monkeypatch):
-    monkeypatch.setattr("jdcbct.calibration.cylinder._PHOTONS", 1e5)
+    monkeypatch.setattr("jdcbct.calibration.cylinder._PHOTONS", 5e4)
+    monkeypatch.setattr("jdcbct.calibration.cylinder._RAYS", 64)
+    monkeypatch.setattr("jdcbct.calibration.fit._SCATTER_VIEWS", 2)
     true = dataclasses.replace(blocks.BEAM, background_fraction=0.02)
     geometry = jdcbct.Geometry.circular(np.arange(6) * 60.0, 800, 1100, (16, 128), 1.6)
     scan = simulate_scan(

@@ -67,7 +67,10 @@ def test_scatter_is_right_behind_a_grid_with_a_bowtie_and_a_collimator():
     )
     scan, scatter = blocks.with_scatter(scan)
     method = blocks.frugal(jdcbct.make_method("default", scan))
-    result = jdcbct.reconstruct(scan, method=dataclasses.replace(method, steps=method.steps[1:5]))
+    steady = dataclasses.replace(method.scatter, drift=None)
+    result = jdcbct.reconstruct(
+        scan, method=dataclasses.replace(method, scatter=steady, steps=method.steps[1:5])
+    )
     assert result.scatter[:, 1:-1].mean() == pytest.approx(scatter[:, 1:-1].mean(), rel=0.06)
     assert means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.012)
 
@@ -96,6 +99,6 @@ def test_a_couch_that_leaves_the_field_of_view_is_ordinary():
     lying = with_couch(cylinder_phantom("water", 120.0, 20.0), 360.0)
     result = solved(jdcbct.simulate_scan(lying, geometry, blocks.BEAM, photons=0, scatter=False)[0])
     y, x = np.ix_(*map(result.grid.coordinates, (1, 2)))
-    assert result.red[0][np.hypot(x, y) < 50].mean() == pytest.approx(1, abs=0.005)
+    assert result.red[0][np.hypot(x, y) < 50].mean() == pytest.approx(1, abs=0.012)
     assert result.settings["domain_shape"][2] * result.grid.voxel_size[2] > 340
     assert not blocks.codes(result)

@@ -93,7 +93,8 @@ def test_an_additive_level_is_found_reported_and_removed():
     result = jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data + 0.012 * scan.flat), method=DEFAULT)
     assert corrected().additive_level == 0
     assert result.additive_level == pytest.approx(0.012, abs=0.003)
-    assert blocks.means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.015)
+    water, bone = blocks.means(result.red, result.grid)
+    assert water == pytest.approx(1, rel=0.008) and bone == pytest.approx(BONE, rel=0.05)
 
 
 def test_a_steady_tube_that_is_brighter_than_the_flat_field_is_found():

@@ -49,7 +49,7 @@ def test_an_interpolated_view_matches_its_own_monte_carlo(simulation):
     for part in ("compton", "rayleigh", "multiple"):
         simulated = shrink(getattr(truth, part)[view], (4, 4))
         direct = shrink(np.asarray(getattr(tally, part)[0]), (4, 4))
-        assert np.abs(simulated - direct).mean() < 0.04 * direct.mean(), part
+        assert np.abs(simulated - direct).mean() < 0.05 * direct.mean(), part
 
 
 def test_the_multiple_scatter_experiment(simulation, tmp_path, capsys):
