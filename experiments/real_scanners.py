@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import h5py
 import numpy as np
 from scipy import ndimage
 
@@ -21,6 +22,7 @@ from jdcbct.cli import runtime
 from jdcbct.io.step_table import read_step
 from jdcbct.io.truth_file import truth_path
 from jdcbct.report import write_comparison
+from jdcbct.simulate import Truth
 from jdcbct.solver.methods import default_method
 
 SCANNERS = {"linac": ("pelvis", (200, 320), "Al"), "bench": ("head", (120, 200), None)}
@@ -48,7 +50,15 @@ WITHOUT: dict[str, tuple[str, Callable[[Scan], Scan]]] = {
 }
 
 
-def rings(error: np.ndarray, truth: jdcbct.simulate.Truth) -> float:
+def true_volume(scan_path: Path) -> Truth:
+    """The scanners' truth files have no views."""
+    with h5py.File(truth_path(scan_path)) as file:
+        red, none = file["red"], np.zeros((0, 1, 1), np.float32)
+        grid = jdcbct.Grid(red.shape, red.attrs["voxel_size_mm"])
+        return Truth(red[()], file["mask"][()], grid, np.zeros(0, int), np.ones((1, 1)), *[none] * 4)
+
+
+def rings(error: np.ndarray, truth: Truth) -> float:
     """RMS, in percent of water, of the part of the error that is fine in radius and constant in angle."""
     grid, means = truth.grid, []
     ring = (np.hypot(grid.coordinates(1)[:, None], grid.coordinates(2)) / grid.voxel_size[2]).astype(int)
@@ -94,7 +104,7 @@ class Trials:
         return jdcbct.read_scan(path := self.folder / "scans" / f"{name}.h5"), path
 
     def show(self, name: str, scan: Scan, path: Path, within=(np.inf, np.inf), method="default") -> None:
-        result, truth = jdcbct.reconstruct(scan, method=method), jdcbct.read_truth(truth_path(path))
+        result, truth = jdcbct.reconstruct(scan, method=method), true_volume(path)
         z, y, x = np.ix_(*map(truth.grid.coordinates, range(3)))
         truth = replace(truth, mask=truth.mask & (np.hypot(x, y) < within[0]) & (np.abs(z) < within[1]))
         red = metrics.resample(result.red, result.grid, truth.grid)

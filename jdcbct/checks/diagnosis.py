@@ -16,7 +16,7 @@ from jdcbct.projection.coverage import Coverage
 from jdcbct.result import Doubt, History
 from jdcbct.scan import Scan
 from jdcbct.solver.correction import SHADOW
-from jdcbct.solver.outside import rim_of_body
+from jdcbct.solver.outside import is_truncated
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import State
 
@@ -25,7 +25,6 @@ _AXIS_PIXELS = 1.0
 _STARVED_SHARE = 0.02
 _POOR_FIT = 0.03
 _LARGE_LEVEL = 0.025
-_TRUNCATED_SECTORS = 0.5  # in a slice, on average
 
 
 class Findings(NamedTuple):
@@ -91,15 +90,13 @@ def doubts_about_data(scan: Scan, findings: Findings) -> Iterator[Doubt]:
 
 def doubts_about_the_outside(problem: Problem, state: State, findings: Findings) -> Iterator[Doubt]:
     """What the image shows of matter that the panel does not. A couch is ordinary, and raises nothing."""
-    if findings.extent.truncated:
-        crosses = np.asarray(jax.jit(rim_of_body)(state.red, problem.region)[0]) > 0.5
-        if crosses.sum() > _TRUNCATED_SECTORS * np.any(state.red > 0.5, (1, 2)).sum():
-            yield Doubt(
-                "truncation",
-                f"truncation: the body is wider than the {2 * findings.coverage.radius:.0f} mm field of "
-                "view. Its outer part is a guess, so densities may be off by 1%, and by 3% or more if bone "
-                "or lung is cut. Offset the panel or centre the object",
-            )
+    if findings.extent.truncated and jax.jit(is_truncated)(state.red, problem.region):
+        yield Doubt(
+            "truncation",
+            f"truncation: the body is wider than the {2 * findings.coverage.radius:.0f} mm field of view. "
+            "Its outer part is a guess, so densities may be off by 1%, and by 3% or more if bone or lung is "
+            "cut. Offset the panel or centre the object",
+        )
     if findings.extent.long and _taller_than_the_panel(problem):
         yield Doubt(
             "length",

@@ -17,6 +17,7 @@ from jdcbct.geometry import Grid
 from jdcbct.nodes import NODES, expand
 from jdcbct.projection.fdk import fdk_part
 from jdcbct.solver.exposure import open_nodes
+from jdcbct.solver.outside import is_truncated
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import State
 
@@ -56,7 +57,8 @@ class DriftFit(eqx.Module):
         unexplained = jnp.where(exposure.open_weight.any((1, 2)), jnp.abs(exposure.beside - 1 - lift), 0)
         moved = unexplained.mean() > 0.002 + self.tube_tolerance * jnp.abs(lift).mean()
         # A lost outline bends the image too.
-        level = jnp.where(problem.saturated, 0, self._level(problem, state))
+        lost = problem.saturated | is_truncated(state.red, problem.region)
+        level = jnp.where(lost, 0, self._level(problem, state))
         # The scatter was simulated in an image that is about to change.
         stale = jnp.where(jnp.abs(level - state.level) > 0.05 * jnp.abs(level), jnp.inf, state.scatter_change)
         return state.replace(level=level, tube_moved=state.tube_moved | moved, scatter_change=stale)

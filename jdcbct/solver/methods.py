@@ -21,7 +21,7 @@ def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
         rough=[1, 1, 0, 0, 0, 0, 0],
         extrude=[1, 1, 1, 1, 0, 0, 0],
         may_stop=[0, 0, 0, 0, 1, 1, 1],
-        fit_drift=[0, 0, 1, 1, 1, 1, 1],
+        fit_drift=[0, 0, 1, 1, 1, 1, 0],
     )
     return Method("default", HybridScatter(overhang_mm=overhang_mm), WeightedSart(), steps, tolerance=5e-4)
 

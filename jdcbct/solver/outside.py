@@ -8,7 +8,7 @@ body has there. A couch is thin where it crosses the rim, and is left alone.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jdcbct.solver.region import Region
 
@@ -16,6 +16,7 @@ _SECTORS = 48
 _OUTLINES = 40  # radii at which each sector's content is tabulated
 _SOLID = (0.5, 0.8)  # over this range of density at the rim, a sector comes to count as the body's
 _DENSITIES = (0.9, 1.5)
+_TRUNCATED_SECTORS = 0.5  # in a slice, on average
 
 
 def _polar(region: Region) -> tuple[Array, Array, Array]:
@@ -30,7 +31,7 @@ def _by_sector(values: Array, shares: Array) -> Array:
     return jnp.matmul(values, shares, precision="highest")
 
 
-def rim_of_body(
+def _rim_of_body(
     image: Float[Array, "z y x"], region: Region
 ) -> tuple[Float[Array, "z s"], Float[Array, "z s"]]:
     """By slice and sector: from 0 to 1, how surely the body crosses the rim; and its density just inside."""
@@ -44,9 +45,17 @@ def rim_of_body(
     return jnp.clip((jnp.minimum(*means) - _SOLID[0]) / (_SOLID[1] - _SOLID[0]), 0, 1), means[0]
 
 
+def is_truncated(image: Float[Array, "z y x"], region: Region) -> Bool[Array, ""]:
+    """Whether a body, and not only a couch, crosses the rim."""
+    if region.seen_mm is None:
+        return jnp.zeros((), bool)
+    sectors = (_rim_of_body(image, region)[0] > 0.5).sum(dtype=jnp.float32)
+    return sectors > _TRUNCATED_SECTORS * (image > 0.5).any((1, 2)).sum(dtype=jnp.float32)
+
+
 def pack_outside(image: Float[Array, "z y x"], region: Region) -> Float[Array, "z y x"]:
     """The image, relative to water, with the body's outer part made solid."""
-    (radius, shares, width), (crosses, density) = _polar(region), rim_of_body(image, region)
+    (radius, shares, width), (crosses, density) = _polar(region), _rim_of_body(image, region)
     pencils, density = image.reshape(len(image), -1), jnp.clip(density, *_DENSITIES)
     # The outermost ring is packed too: there a wrong amount outside shows, as a bright or dark rim.
     start, voxel_mm = region.seen_mm - width, region.domain.voxel_size[2]
