@@ -172,10 +172,12 @@ class HybridScatter(ScatterEstimate):
             lines = attenuate(project(channels, region.domain, view, region.radius_mm), model).lines[0]
             ray_key, photon_key = jax.random.split(jax.random.fold_in(key, number))
             compton, rayleigh = single_scatter_view(body, view[0], model, ray_key, batches, self.nodes)
+            # A couch spreads the rays thin. Without one, smoothing costs more than the speckle does.
+            compton = compton if region.seen_mm is None else despeckle(compton)
             tally = transport_view(body, view[0], model, photon_key, photons)
             return (
                 shrink(primary_signal(lines, model), NODES),
-                expand(despeckle(compton) + rayleigh, NODES),
+                expand(compton + rayleigh, NODES),
                 tally.multiple,
                 tally.multiple_error,
             )
