@@ -82,7 +82,7 @@ def _panel_differences(scan: Scan, scanner: CommissionedScanner) -> Iterator[str
         yield f"another panel (pixels of {here.pixel_size[1]:g} mm, not {there.pixel_size[1]:g})"
     apart = np.abs(np.subtract(_centres(here, (1, 1)), _centres(there, (1, 1))))[:, 0]
     if (apart + np.subtract(here.panel_size, there.panel_size) / 2 > _FLEX_MM).any():
-        yield "a larger panel, or another panel offset"
+        yield "pixels beyond the commissioned panel, as with another offset"
     grids = [g and (g.ratio, g.lines_per_cm, g.strips_along) for g in (scan.panel.grid, scanner.panel.grid)]
     if grids[0] != grids[1]:
         yield "no anti-scatter grid" if grids[0] is None else "another anti-scatter grid"
@@ -120,7 +120,7 @@ def with_scanner(scan: Scan, scanner: CommissionedScanner) -> Scan:
     """
     if found := differences(scan, scanner):
         raise InputError(
-            f"the scanner file does not suit this scan, which has {' and '.join(found)}; commission the "
+            f"the scanner file does not suit this scan, which has {'; '.join(found)}. Commission the "
             "scanner with the scan's own settings"
         )
     for doubt in scanner.warnings:

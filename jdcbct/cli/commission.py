@@ -12,7 +12,7 @@ from jdcbct.io.atomic import check_output
 from jdcbct.io.scan_file import read_geometry, read_scan
 from jdcbct.io.scanner_file import write_scanner
 from jdcbct.io.step_table import read_step
-from jdcbct.io.text import number
+from jdcbct.io.text import as_number, number
 from jdcbct.physics.materials import material
 from jdcbct.report.commissioning import describe_misfit, write_commissioning_report
 from jdcbct.report.summary import describe_estimates, printable
@@ -40,10 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _cylinder(words: list[str]) -> tuple[Any, ...]:
-    if len(words) not in (3, 4):
+    if len(words) not in (3, 4) or as_number(words[1]) is not None:
         raise InputError(
             "--cylinder takes a scan, a material and a diameter in mm, as in `--cylinder water.h5 water "
-            f"200`, not {len(words)} word(s)"
+            f"200`, not `{' '.join(words)}`"
         )
     sizes = (
         number(word, f"the cylinder's {name} in mm")

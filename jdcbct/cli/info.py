@@ -19,6 +19,7 @@ from jdcbct.report.summary import (
     describe_result,
     describe_scan,
     describe_settings,
+    describe_suited,
     printable,
 )
 from jdcbct.result import Doubt
@@ -64,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     elif kind == "jdcbct-scanner":
         scanner = read_scanner(arguments.file)
-        lines, doubts = describe_estimates(scanner), list(scanner.warnings)
+        lines, doubts = describe_estimates(scanner) | describe_suited(scanner), list(scanner.warnings)
     else:
         scan = _binned_scan(arguments.file)
         lines = describe_geometry(read_geometry(arguments.file)) | describe_scan(scan)

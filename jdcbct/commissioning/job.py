@@ -50,6 +50,8 @@ def _described(entry: Any) -> tuple[Scan, Material, float, float | None]:
     for size in (diameter_mm, diameter_mm if height_mm is None else height_mm):
         if not (isinstance(size, int | float | np.number) and 0 < size < np.inf):
             raise InputError(f"its diameter and height must be positive numbers of mm, not {size!r}")
+    if scan.geometry.views < 3:
+        raise InputError("its scan needs three or more views; a single one may be the edge image")
     return scan, as_material(content), float(diameter_mm), None if height_mm is None else float(height_mm)
 
 
@@ -131,7 +133,7 @@ def commission(
     for name, scan in zip([*names[1:], "the edge image"], [*scans[1:], edge], strict=True):
         if scan is not None and (found := differences(scan, scanner)):
             raise InputError(
-                f"{name} has {' and '.join(found)}, unlike cylinder 1; take all with the same settings"
+                f"{name} has {'; '.join(found)}, unlike cylinder 1; take all with the same settings"
             )
     bowtie = _bowtie_material(first, bowtie)
     sheet = data_sheet(first, bowtie is not None or first.beam.bowtie_mm is not None)

@@ -22,6 +22,7 @@ _FRAMES = as_float32(0.5 * 2.5 ** np.arange(8))
 _USUAL_SHARE = 1e-3  # of each kind of trap; the prior is log-normal
 _SPREAD = 1.5
 _STEP_ERROR = 2e-4  # of the signal with the beam on
+_LEFT_AT_THE_END = 0.015
 _MOST_LAG = 0.3
 _POOR_FIT = 0.005
 
@@ -66,6 +67,11 @@ def _from_step(step: Any) -> _Series:
             "less the dark level"
         )
     measured, ramp = step / np.median(step[on][-10:]), np.linspace(-1, 1, len(step))
+    if measured[~on].min() > _LEFT_AT_THE_END:
+        raise InputError(
+            f"the step response never falls below {measured[~on].min():.1%} of the signal with the beam on; "
+            "subtract the dark level, or record more frames with the beam off"
+        )
     error = _STEP_ERROR + np.where(on, _noise(measured[on]), _noise(measured[~on]))
     # The tube may switch within a frame.
     switch = np.eye(len(step))[first] * (measured[first] < 2 * measured[first + 1] - 1.1)

@@ -76,8 +76,8 @@ def doubts_about(
             yield Doubt("misfit", message)
         if abs(placement[6]) > _FAR:
             message = (
-                f"the shadow of {curves.name} was {placement[6] / 2:+.1f}% off; check the diameter and "
-                "the distances"
+                f"the shadows of {curves.name} were {abs(placement[6]) / 2:.1f}% too "
+                f"{'wide' if placement[6] > 0 else 'narrow'} for it; check the diameter and the distances"
             )
             yield Doubt("size", message)
     z = fit.unknowns["scanner"]

@@ -53,6 +53,8 @@ def _check_format(file: h5py.File, kind: str, newest: int) -> None:
         remedy = "; make one with `jdcbct convert`" if kind == "jdcbct-scan" else ""
         if (kind, found) == ("jdcbct-result", "jdcbct-scan"):
             remedy = "; run `jdcbct reconstruct` on this scan first"
+        if found == "jdcbct-scanner":
+            remedy = "; a scanner file belongs after --scanner"
         raise InputError(f"not a {kind} file: its `format` attribute is {found or 'missing'}{remedy}")
     try:
         version = float(text(file.attrs.get("version", "missing")))

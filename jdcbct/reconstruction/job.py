@@ -98,12 +98,13 @@ def reconstruct(
     if method.fits_data:
         later += doubts_about_fit(problem, end.state, findings, converged, history)
     _warn(later)
+    measured = {"tube_output": "measured"} if end.state.tube_moved else {}
     return Result(
         red,
         grid,
         history,
         Status(converged, int(end.iterations), findings.inspection.masked_pixels, tuple(doubts + later)),
-        settings | curve_settings(method, bool(end.state.has_metal)) | {"devices": mesh.size},
+        settings | curve_settings(method, bool(end.state.has_metal)) | {"devices": mesh.size} | measured,
         determined(grid, findings.coverage),
         uncorrected,
         scatter if method.scatter is not None or scatter.any() else None,

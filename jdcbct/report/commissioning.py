@@ -7,7 +7,7 @@ import numpy as np
 from jdcbct.io.atomic import PathLike
 from jdcbct.report.figures import new_figure
 from jdcbct.report.page import html_doubts, html_picture, html_table, write_page
-from jdcbct.report.summary import describe_estimates, describe_geometry, describe_spectrum
+from jdcbct.report.summary import describe_estimates, describe_suited
 from jdcbct.scanner import CommissionedScanner, Commissioning, Curves
 from jdcbct.validation import validated
 
@@ -23,7 +23,7 @@ _MOST_POINTS = 4000
 
 def describe_misfit(found: Commissioning) -> dict[str, str]:
     return {
-        f"misfit of {curves.name}": ", ".join(
+        f"misfit of {curves.name}, by shortest chord": ", ".join(
             f"{miss:+.4f} from {start:.0f} mm" for start, miss in curves.misfit_by_band().items()
         )
         for curves in found.cylinders
@@ -91,11 +91,6 @@ def write_commissioning_report(path: PathLike, found: Commissioning, title: str 
         title: The heading; by default the file's name without its ending.
     """
     scanner = found.scanner
-    panel = {
-        name: text
-        for name, text in describe_geometry(scanner.geometry).items()
-        if name not in ("views", "angle step")
-    }
     sections = {
         "Warnings": html_doubts(scanner.warnings),
         "What was found": html_table(describe_estimates(scanner))
@@ -105,5 +100,5 @@ def write_commissioning_report(path: PathLike, found: Commissioning, title: str 
     }
     if found.edge or found.step:
         sections["Glare and lag"] = html_picture(_panel_figure(found.edge, found.step), "Edge and step")
-    sections["Scans that it suits"] = html_table({"spectrum": describe_spectrum(scanner.stated_beam)} | panel)
+    sections["Scans that it suits"] = html_table(describe_suited(scanner))
     write_page(path, title, sections)

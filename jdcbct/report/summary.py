@@ -85,10 +85,17 @@ def describe_estimates(scanner: CommissionedScanner) -> dict[str, str]:
     for each in scanner.estimates:
         digits = int(np.clip(1 - np.floor(np.log10(max(each.uncertainty, 1e-9))), 0, 5))
         found = f"{each.value:.{digits}f} ± {each.uncertainty:.{digits}f} {each.unit}"
-        lines[each.name] = f"{found} (expected {each.expected:.4g})"
+        lines[each.name] = f"{found} (prior {each.expected:.3g})"
     if scanner.beam.bowtie_mm is not None:
         lines["bowtie"] = f"{_span(scanner.beam.bowtie_mm.round(1))} mm of {scanner.beam.bowtie_material}"
     return lines
+
+
+def describe_suited(scanner: CommissionedScanner) -> dict[str, str]:
+    """The scans that a scanner suits."""
+    panel = describe_geometry(scanner.geometry)
+    del panel["views"], panel["angle step"]
+    return {"stated spectrum": describe_spectrum(scanner.stated_beam), **panel}
 
 
 def _brief(value: Any) -> str:
@@ -109,6 +116,7 @@ def describe_drift(result: Result) -> dict[str, str]:
         lines["tube output"] = f"{_span(result.tube_output.round(3))} of the flat field's"
     if result.additive_level is not None:
         lines["additive level"] = f"{result.additive_level:+.3%} of the open beam"
+        lines["additive level"] += ", on top of any that was stated or commissioned"
     return lines
 
 

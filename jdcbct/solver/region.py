@@ -40,13 +40,13 @@ class Region(eqx.Module):
             chord, 1 / jnp.maximum(jnp.abs(jnp.cos(heading)) / deep, jnp.abs(jnp.sin(heading)) / wide)
         )
 
-    def per_view_share(self, change: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
+    def per_view_share(self, change: Float[Array, "z y x"], wanted: Bool[Array, ""]) -> Float[Array, "z y x"]:
         """Divided by the share of the views that see each voxel, so that the outside converges as fast."""
         if self.seen_mm is None:
             return change
         radius = jnp.hypot(self.domain.coordinates(2), self.domain.coordinates(1)[:, None])
         share = jnp.arcsin(self.seen_mm / jnp.clip(radius, self.seen_mm, 1.5 * self.seen_mm)) / (math.pi / 2)
-        return voxelwise(jnp.divide, change, materialise(share)[None])
+        return voxelwise(jnp.divide, change, materialise(jnp.where(wanted, share, 1))[None])
 
     def in_view(self, image: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
         """Zero outside the field of view."""

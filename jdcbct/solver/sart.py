@@ -23,7 +23,7 @@ from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise
 from jdcbct.projection.voxel_driven import backproject_voxelwise
 from jdcbct.solver.huber import HuberPrior
-from jdcbct.solver.outside import pack_outside
+from jdcbct.solver.outside import is_truncated, pack_outside
 from jdcbct.solver.parts import ImageUpdate, Prior
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
@@ -55,6 +55,9 @@ class WeightedSart(ImageUpdate):
         knots, *others = model.matter.channel_values
         background = background_share(model) * model.source.open_signal
 
+        # A body must grow outward slowly: packing is far better at adding to it than at taking away.
+        couch_only = ~is_truncated(state.red, region)
+
         def compare(now: State, subset: Subset) -> Comparison:
             channels = voxelwise(lambda a: jnp.stack([a, *(piecewise(a, knots, b) for b in others)]), now.red)
             predicted, slopes = attenuate(
@@ -73,7 +76,7 @@ class WeightedSart(ImageUpdate):
             change = backproject_voxelwise(
                 miss, region.domain, subset.geometry, 0, step.extrude, region.reach_mm
             )
-            return Comparison(region.per_view_share(change), measured, predicted)
+            return Comparison(region.per_view_share(change, couch_only), measured, predicted)
 
         attenuation = state.replace(red=model.matter.relative_attenuation(state.red))
         attenuation = sweep(problem, attenuation, step, prior, compare)
