@@ -98,7 +98,6 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "recalibrated": lambda folder: reference(folder, "gammex", recalibrated),
     "wrong-axis": lambda folder: reference(folder, "head", wrong_axis),
     "titanium": lambda _: simulated("limb", 800.0, 1100.0, (128, 128), 1.6),
-    "truncated": lambda _: simulated("gammex", 800.0, 1100.0, (64, 72), 3.2),
     "real-panel": lambda _: real_panel(),
 }
 

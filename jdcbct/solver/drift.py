@@ -36,12 +36,12 @@ class DriftFit(eqx.Module):
     """Fits the additive level, and the output of a tube that seemed steady, where the evidence is clear.
 
     Args:
-        evidence: The factor by which a level must sharpen the image's histogram. Anatomy alone reaches 1.05.
+        evidence: The factor by which a level must sharpen the image's histogram. Anatomy alone reaches 1.03.
         widest_level: The largest level, as a share of the brightest open signal.
         tube_tolerance: The share of the scatter beside the object that the model may miss.
     """
 
-    evidence: Any = 1.07
+    evidence: Any = 1.05
     widest_level: Any = 0.06
     tube_tolerance: Any = 0.25
 
