@@ -12,6 +12,7 @@ from jdcbct.scan import Scan
 
 _CHUNK_PIXELS = 2**22
 _NOISE_VIEWS = 16
+_THINNEST_COUCH = 0.04  # the share of the beam that it stops
 _DIMMEST_FLAT = 0.01  # of the brightest; dimmer pixels lie behind a collimator
 
 
@@ -140,6 +141,17 @@ def noise_of(scan: Scan, flat: np.ndarray, usable: np.ndarray, saturation: float
     return gain, float(np.sqrt(gain / np.median(signal[shadow])))
 
 
+def _behind_a_couch(transmission: np.ndarray, level: np.ndarray) -> Bool[np.ndarray, " views"]:
+    """The views whose brightest part is only a couch that fills the panel.
+
+    They are dimmer than the rest, in a scan where something passes over a side of the panel and leaves it.
+    """
+    sides = transmission[..., [0, -1]].max(1) / np.maximum(level, 1e-9)[:, None]
+    passes = (((sides > 0.97).mean(0) > 0.1) & ((sides < 0.93).mean(0) > 0.05)).any()
+    jitter = np.median(np.abs(np.diff(level))) if len(level) > 1 else 0.0
+    return passes & (level < (1 - _THINNEST_COUCH) * np.percentile(level, 90) - 3 * jitter)
+
+
 def _beside_the_object(
     scan: Scan, transmission: np.ndarray, node_noise: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -153,7 +165,9 @@ def _beside_the_object(
     level = (nodes * plateau).sum(1) / np.maximum(plateau.sum(1), 1)
     # The open beam is a level plateau, and nearly all views show one; a shadow's brightest part is not.
     seen = (plateau.mean(1) >= 0.04) & (level > 0.6 * np.median(level)) & (level > 0)
-    if seen.mean() < 0.8 or np.median(level) < 0.2:
+    covered = _behind_a_couch(np.nan_to_num(transmission), level)
+    seen &= ~covered
+    if (seen | covered).mean() < 0.8 or seen.mean() < 0.1 or np.median(level) < 0.2:
         return np.ones(len(nodes), np.float32), unmeasured, False
     order = np.argsort(scan.geometry.angles_deg[seen])
     jitter = np.diff(level[seen][order]).std() if seen.sum() > 2 else 0.0

@@ -99,6 +99,7 @@ def test_a_couch_that_leaves_the_field_of_view_is_ordinary():
     lying = with_couch(cylinder_phantom("water", 120.0, 20.0), 360.0)
     result = solved(jdcbct.simulate_scan(lying, geometry, blocks.BEAM, photons=0, scatter=False)[0])
     y, x = np.ix_(*map(result.grid.coordinates, (1, 2)))
-    assert result.red[0][np.hypot(x, y) < 50].mean() == pytest.approx(1, abs=0.012)
+    assert result.red[0][np.hypot(x, y) < 50].mean() == pytest.approx(1, abs=0.005)
     assert result.settings["domain_shape"][2] * result.grid.voxel_size[2] > 340
+    np.testing.assert_allclose(result.tube_output, 1, atol=0.02)
     assert not blocks.codes(result)
