@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jdcbct.nodes import expand, shrink
-from jdcbct.panel_effects import PanelEffect
+from jdcbct.panel_effects import PanelEffect, SameInTheFlat
 
 _GLARE_CELLS = 160 * 160  # a larger panel's glare is spread on a coarser lattice
 
@@ -83,17 +83,7 @@ def _each_view(function: Any, images: Any) -> Array:
     return lax.map(function, stack).reshape(images.shape)
 
 
-class _SameInTheFlat(PanelEffect):
-    """An effect that leaves the mean flat field as it is."""
-
-    def apply_to_flat(self, flat: Any, views: int) -> Any:
-        return flat
-
-    def remove_from_flat(self, flat: Any, views: int) -> Any:
-        return flat
-
-
-class Lag(_SameInTheFlat):
+class Lag(SameInTheFlat):
     """Charge that is trapped, and read out in later frames. A scan starts with none; a flat field is steady.
 
     Args:
@@ -151,7 +141,7 @@ class PixelGain(PanelEffect):
         return flat / self.gain
 
 
-class FlatByAngle(_SameInTheFlat):
+class FlatByAngle(SameInTheFlat):
     """The open beam's change around the orbit, as when the bowtie sags. `FlatFields.effect` makes one.
 
     Args:

@@ -78,7 +78,17 @@ class PanelEffect(eqx.Module):
         return lax.fori_loop(0, _FLAT_STEPS, improve, jnp.asarray(flat))
 
 
-class Background(PanelEffect):
+class SameInTheFlat(PanelEffect):
+    """An effect that leaves the mean flat field as it is."""
+
+    def apply_to_flat(self, flat: Any, views: int) -> Any:
+        return flat
+
+    def remove_from_flat(self, flat: Any, views: int) -> Any:
+        return flat
+
+
+class Background(SameInTheFlat):
     """A share of the open signal that stays behind any object: off-focal radiation and long-range glare.
 
     Args:
@@ -93,12 +103,6 @@ class Background(PanelEffect):
 
     def remove(self, recorded: Any, open_signal: Any) -> Any:
         return (recorded - self.fraction * open_signal) / (1 - self.fraction)
-
-    def apply_to_flat(self, flat: Any, views: int) -> Any:
-        return flat
-
-    def remove_from_flat(self, flat: Any, views: int) -> Any:
-        return flat
 
 
 class Glare(PanelEffect):

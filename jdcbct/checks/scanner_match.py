@@ -39,7 +39,7 @@ def _centres(geometry: Geometry, shape: tuple[int, ...]) -> list[np.ndarray]:
     return [np.mean(geometry.resampled(shape).pixel_offsets(axis), 0, float) for axis in (0, 1)]
 
 
-def _quality(beam: Beam) -> np.ndarray:
+def beam_quality(beam: Beam) -> np.ndarray:
     """Top energy, mean energy, and the mean as the panel weights it."""
     signal = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
     top = beam.energy_kev[beam.photon_fraction > 1e-6 * beam.photon_fraction.max()].max()
@@ -48,7 +48,7 @@ def _quality(beam: Beam) -> np.ndarray:
 
 def _beam_differences(scan: Scan, scanner: CommissionedScanner) -> Iterator[str]:
     # A scan that was simulated from the scanner states the fitted beam.
-    found, stated, fitted = map(_quality, (scan.beam, scanner.stated_beam, scanner.beam))
+    found, stated, fitted = map(beam_quality, (scan.beam, scanner.stated_beam, scanner.beam))
     if np.allclose(found, fitted, _SAME / 10):
         return
     apart = np.abs(found / stated - 1) > _SAME

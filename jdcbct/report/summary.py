@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jdcbct.alignment.checks import covered_deg
+from jdcbct.checks.scanner_match import beam_quality
 from jdcbct.geometry import Geometry
 from jdcbct.result import Result
 from jdcbct.scan import Beam, Scan
@@ -46,12 +47,8 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
 
 
 def describe_spectrum(beam: Beam) -> str:
-    top = beam.energy_kev[beam.photon_fraction > 1e-6 * beam.photon_fraction.max()].max()
-    signal = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
-    return (
-        f"up to {top:.4g} keV, mean {beam.photon_fraction @ beam.energy_kev:.1f} keV; "
-        f"{signal @ beam.energy_kev / signal.sum():.1f} keV as the panel weights it"
-    )
+    top, mean, weighted = beam_quality(beam)
+    return f"up to {top:.4g} keV, mean {mean:.1f} keV; {weighted:.1f} keV as the panel weights it"
 
 
 def describe_scan(scan: Scan) -> dict[str, str]:
