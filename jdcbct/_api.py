@@ -5,6 +5,7 @@ import jdcbct.metrics as metrics
 import jdcbct.simulate as simulate
 from jdcbct._version import __version__
 from jdcbct.alignment import find_alignment
+from jdcbct.batches import Batches
 from jdcbct.calibration import Calibration, calibrate
 from jdcbct.checks.scanner_match import with_scanner
 from jdcbct.commissioning import commission
@@ -62,6 +63,7 @@ __all__ = [
     "METHODS",
     "AntiScatterGrid",
     "Background",
+    "Batches",
     "Beam",
     "Calibration",
     "CommissionedScanner",

@@ -3,11 +3,39 @@
 import functools
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
 T = TypeVar("T")
+
+_stored = Primitive("stored")
+
+
+def _opaque_call(context: Any, array: Any) -> Any:
+    module = context.module_context
+    with ir.InsertionPoint(module.module.body):
+        identity = func.FuncOp(
+            "stored", ir.FunctionType.get([array.type], [array.type]), visibility="private"
+        )
+        module.symbol_table.insert(identity)
+        with ir.InsertionPoint(identity.add_entry_block()):
+            func.ReturnOp(list(identity.arguments))
+    call = func.CallOp(identity, [array])
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({"inlineable": ir.StringAttr.get("false")})
+    return call.results
+
+
+_stored.def_impl(lambda array: array)
+_stored.def_abstract_eval(lambda array: array)
+ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, lambda _, array: [array])
+mlir.register_lowering(_stored, _opaque_call, platform="cpu")
 
 
 def materialise(arrays: T) -> T:
@@ -15,13 +43,9 @@ def materialise(arrays: T) -> T:
 
     On a CPU, XLA fuses index arithmetic into gathers and small tables into large loops. The result is
     recomputed for every element and no longer vectorises: five to thirty times slower. It drops
-    `optimization_barrier` before fusing, but does not fuse across a conditional.
+    `optimization_barrier` before fusing, but does not fuse across a call that it may not inline.
     """
-
-    def behind_a_branch(arrays: T) -> T:
-        return lax.cond(lax.optimization_barrier(True), lambda a: a, lax.optimization_barrier, arrays)
-
-    return lax.platform_dependent(arrays, cpu=behind_a_branch, default=lambda a: a)
+    return jax.tree.map(lambda array: _stored.bind(jnp.asarray(array)), arrays)
 
 
 def dot(a: Any, b: Any) -> Array:

@@ -78,6 +78,11 @@ class Grid(eqx.Module):
         return tuple(n * size for n, size in zip(self.shape, self.voxel_size, strict=True))
 
     @property
+    def ends(self) -> Float[np.ndarray, "3 2"]:
+        """The low and high face along each axis, in mm."""
+        return np.array(self.center)[:, None] + np.outer(self.extent, [-0.5, 0.5])
+
+    @property
     def origin(self) -> tuple[float, ...]:
         """The centre of voxel (0, 0, 0) in mm."""
         return tuple(

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import psutil
 
+from jdcbct.batches import Batches
 from jdcbct.errors import InputError
 from jdcbct.geometry import Grid
 
-_WORKING_VOLUMES = 12
+_WORKING_VOLUMES, _TABLES = 12, 3
 COMPILER_BYTES = 1.3e9
 # A control group's limit, its use, and the prefix of the statistics that include its children.
 _CGROUP_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
@@ -75,12 +76,25 @@ def solver_bytes(grid: Grid) -> float:
     return 4.0 * _WORKING_VOLUMES * math.prod(grid.shape)
 
 
-def require_volume_memory(grid: Grid, devices: Sequence[Any], unread_pixels: int = 0) -> None:
-    """Refuse a job that cannot fit, with the projections still to be read, and say what would."""
-    on_host = devices[0].platform == "cpu"
+def require_volume_memory(
+    grid: Grid, devices: Sequence[Any], pixels: int = 0, are_read: bool = False, sharing: int | None = None
+) -> None:
+    """Refuse a job that cannot fit, and say what would.
+
+    Args:
+        grid: The voxels that are solved for.
+        devices: This process's.
+        pixels: Of all the projections.
+        are_read: Whether the host already holds those.
+        sharing: Among how many devices they are dealt, in all processes.
+    """
+    on_host, sharing = devices[0].platform == "cpu", sharing or len(devices)
     volumes = solver_bytes(grid) * (len(devices) if on_host else 1)
-    # Dealing the views out among several devices copies them.
-    projections = 4.0 * unread_pixels * (1 + (len(devices) > 1) if on_host else 1 / len(devices))
+    if on_host:  # dealing the views out among several devices copies them
+        projections = 4.0 * pixels * ((not are_read) + (sharing > 1) * len(devices) / sharing)
+    else:
+        projections = 4.0 * pixels / sharing
+        volumes += _TABLES * Batches.for_device(devices[0]).table_bytes
     if on_host:
         free, where = free_memory()
     else:

@@ -62,11 +62,13 @@ class MonochromaticScatter(ScatterEstimate):
     ) -> Float[Array, "views r c"]:
         water_density = state.model(problem).matter.relative_attenuation(state.red)
         body, chosen = scattering_body(water_density, problem.domain), problem.scatter_views
-        batches = jnp.ceil(step.effort * self.ray_batches).astype(jnp.int32)
+        bundles = jnp.ceil(step.effort * self.ray_batches).astype(jnp.int32)
 
         def one_view(number: Array) -> Array:
             view, ray_key = problem.geometry[take(chosen.views, number)], jax.random.fold_in(key, number)
-            return single_scatter_view(body, view, self.model, ray_key, batches, self.nodes).sum(0)
+            return single_scatter_view(
+                body, view, self.model, ray_key, bundles, self.nodes, problem.batches
+            ).sum(0)
 
         single = expand(problem.projections.map_over_devices(one_view, len(chosen.views)), NODES)
         return chosen.to_all_views(single)

@@ -77,7 +77,10 @@ def _doubts_about_the_outside(
     screened: Screened, extent: Extent, problem: Problem, state: State
 ) -> Iterator[Doubt]:
     """What the image shows of matter that the panel does not. A couch is ordinary, and raises nothing."""
-    if extent.truncated and jax.jit(is_truncated)(state.red, problem.region):
+    whole = (
+        (state.red, problem.region) if state.backdrop is None else (state.backdrop.red, state.backdrop.region)
+    )
+    if extent.truncated and jax.jit(is_truncated)(*whole):
         yield Doubt(
             "truncation",
             f"truncation: the body is wider than the {2 * screened.coverage.radius:.0f} mm field of view. "

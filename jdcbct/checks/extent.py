@@ -1,7 +1,4 @@
-"""Where the shadows put the object, and the larger grid that holds all of it.
-
-Shapes depend on the object only through a few coarse choices, so that scans share compiled code.
-"""
+"""Where the shadows put the object, and the larger grid that holds all of it."""
 
 import math
 from typing import Any, NamedTuple
@@ -19,6 +16,7 @@ _TRUNCATED = 0.15  # line integral at the panel's side
 _SKETCH_CELLS, _SKETCH_VIEWS, _SKETCH_STEPS = 72, 90, 250
 _FARTHEST = 2.6  # in radii of the field of view, as is the margin
 _MARGIN = 0.15
+_CLEAR_OF_SOURCE = 0.7  # of its distance
 _PRICE = 0.001
 _FAINTEST = 0.03  # of the object's density
 
@@ -42,7 +40,7 @@ def _sketch(geometry: Geometry, lines: np.ndarray, seen_mm: float) -> tuple[np.n
     """
     views = slice(None, None, -(-geometry.views // _SKETCH_VIEWS))
     lattice, lines = geometry[views].resampled(NODES), lines[views].mean(1)
-    room = min(_FARTHEST * seen_mm, 0.7 * float(np.min(geometry.source_to_axis)))
+    room = min(_FARTHEST * seen_mm, _CLEAR_OF_SOURCE * float(np.min(geometry.source_to_axis)))
     position, cell_mm = centred(_SKETCH_CELLS, 2 * room / _SKETCH_CELLS), 2 * room / _SKETCH_CELLS
     y, x = (a.ravel() for a in np.meshgrid(position, position, indexing="ij"))
     source, across, normal = (np.asarray(a)[..., None] for a in lattice.frame())
@@ -74,6 +72,11 @@ def _bounds(sketch: np.ndarray, position: np.ndarray, seen_mm: float) -> tuple[f
     ends = np.array([position[matter.any(axis)][[0, -1]] for axis in (1, 0)])
     ends = np.where(outward * ends > seen_mm, ends + outward * margin, outward * seen_mm)
     return max(float(radius[matter].max()), seen_mm) + margin, ends
+
+
+def farthest_matter_mm(seen: Coverage) -> float:
+    """How far along x or y matter is looked for."""
+    return min(_FARTHEST * seen.radius, _CLEAR_OF_SOURCE * seen.source_to_axis) + _MARGIN * seen.radius
 
 
 def shadow_radius(geometry: Geometry, seen: Coverage, inspection: Inspection) -> tuple[float, bool]:

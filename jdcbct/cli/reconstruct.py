@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from jdcbct.batches import Batches
 from jdcbct.checks.scanner_match import with_scanner
 from jdcbct.cli import runtime
 from jdcbct.errors import InputError
@@ -65,8 +66,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--overhang", type=float, metavar="MM", help="how far a long body goes on past the beam (default: 50)"
     )
     add("--seed", type=int, default=0, help="of the scatter models' random numbers")
+    add(
+        "--batches",
+        nargs="+",
+        default=[],
+        metavar="NAME=N",
+        help="the sizes of the operators' steps, as in photons=8192; `cpu` or `gpu` starts from that platform's",
+    )
     add("--distributed", action="store_true", help="run as one of several processes; see docs/performance.md")
     add("--quiet", action="store_true", help="show warnings and errors only")
+
+
+def _batches(words: list[str]) -> Batches:
+    batches, names = Batches.for_device(), [field.name for field in dataclasses.fields(Batches)]
+    for word in words:
+        name, _, size = word.partition("=")
+        if word in ("cpu", "gpu"):
+            batches = Batches.for_platform(word)
+        elif name in names and size.isdecimal():
+            batches = dataclasses.replace(batches, **{name: type(getattr(batches, name))(int(size))})
+        else:
+            raise InputError(f"--batches takes cpu, gpu, or NAME=N for {', '.join(names)}; not {word!r}")
+    return batches
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -86,10 +107,10 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError("--overhang is from 0 to 1000 mm, and for the default method only")
         method = default_method(arguments.overhang)
     runtime.configure(arguments.distributed)
-    grid = default_grid(stored, arguments.voxel_size, arguments.shape)
+    grid, batches = default_grid(stored, arguments.voxel_size, arguments.shape), _batches(arguments.batches)
     binning = automatic_binning(stored, grid) if arguments.bin is None else arguments.bin
     pixels = stored.views * math.prod(stored.shape) // binning**2 if binning > 0 else 0
-    require_volume_memory(grid, jax.local_devices(), pixels)
+    require_volume_memory(grid, jax.local_devices(), pixels, sharing=jax.device_count())
     scan = read_scan(arguments.scan, binning)
     if beam is not None:
         # The bowtie is the scan's: a scanner swaps it between protocols.
@@ -103,6 +124,8 @@ def run(arguments: argparse.Namespace) -> None:
         scan = with_scanner(scan, scanner)
 
     speaks = jax.process_index() == 0 and not arguments.quiet
+    if speaks:
+        print(f"running on {runtime.describe_devices()}")
     key = jax.random.key(arguments.seed)
     result = reconstruct(
         scan,
@@ -112,6 +135,7 @@ def run(arguments: argparse.Namespace) -> None:
         key=key,
         checkpoint=arguments.checkpoint,
         progress=speaks,
+        batches=batches,
     )
     if jax.process_index() != 0:
         return

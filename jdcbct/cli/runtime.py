@@ -2,9 +2,13 @@
 
 import contextlib
 import glob
+import logging
 import os
 import re
+import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -13,6 +17,8 @@ from jdcbct.errors import InputError
 from jdcbct.memory import COMPILER_BYTES, require_memory
 
 _MOST_CPU_DEVICES = 4  # each holds its own copy of the image
+_CACHE_BYTES = 2**29
+_LAST_PORT = 65535
 
 
 def mend_cache(complaint: str) -> None:
@@ -24,33 +30,88 @@ def mend_cache(complaint: str) -> None:
                 entry.unlink(missing_ok=True)
 
 
+def _keep_compiled_code() -> None:
+    settings = jax.config.values
+
+    def unless_chosen(name: str, usual: float, ours: float) -> None:
+        if name.upper() not in os.environ and settings[name] == usual:
+            jax.config.update(name, ours)
+
+    unless_chosen("jax_persistent_cache_min_compile_time_secs", 1.0, 0.0)
+    if settings["jax_compilation_cache_dir"] is not None or not settings["jax_enable_compilation_cache"]:
+        return
+    cache = Path(platformdirs.user_cache_dir("jdcbct"))
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        cache.mkdir(parents=True, exist_ok=True)
+        if os.access(cache, os.W_OK):
+            # JAX evicts by these records of use, and stores nothing more while one is missing.
+            for entry in cache.glob("*-cache"):
+                if not entry.with_name(entry.name.removesuffix("cache") + "atime").exists():
+                    entry.unlink(missing_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+            unless_chosen("jax_compilation_cache_max_size", -1, _CACHE_BYTES)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        cause = f" {record.exc_info[1]}" if record.exc_info else ""
+        remedy = " For an NVIDIA GPU, install jdcbct with its `cuda` extra." * ("CUDA" in record.getMessage())
+        print(f"note: {record.getMessage()}{cause}{remedy}", file=sys.stderr)
+
+
+def _quieten_logs() -> None:
+    """XLA logs a page of false alarms for each program that it loads. What it says of devices is kept."""
+    jax.config.update("jax_logging_level", "CRITICAL")
+    about_devices = logging.getLogger("jax._src.xla_bridge")
+    about_devices.setLevel(logging.WARNING)
+    about_devices.handlers, about_devices.propagate = [_Notes()], False
+
+
+def peers(environment: Mapping[str, str]) -> dict[str, Any]:
+    """The arguments of `jax.distributed.initialize` that JAX cannot find for itself."""
+    found: dict[str, Any] = {}
+    # Open MPI 5 names its job after the host and process of mpirun. JAX knows only the older versions.
+    if "OMPI_COMM_WORLD_RANK" in environment and "OMPI_MCA_orte_hnp_uri" not in environment:
+        rank, count = (int(environment[f"OMPI_COMM_WORLD_{name}"]) for name in ("RANK", "SIZE"))
+        here = int(environment.get("OMPI_COMM_WORLD_LOCAL_RANK", 0))
+        found = {"num_processes": count, "process_id": rank, "local_device_ids": [here]}
+        if job := re.fullmatch(r"[^-]+-(.+)-(\d+)@\d+", environment.get("PMIX_NAMESPACE", "")):
+            one_host = environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") == str(count)
+            found["coordinator_address"] = (
+                f"{'127.0.0.1' if one_host else job[1]}:{_LAST_PORT - int(job[2]) % 4096}"
+            )
+    for name, argument, kind in (
+        ("COORDINATOR", "coordinator_address", str),
+        ("PROCESSES", "num_processes", int),
+        ("PROCESS_ID", "process_id", int),
+    ):
+        if f"JDCBCT_{name}" in environment:
+            found[argument] = kind(environment[f"JDCBCT_{name}"])
+    return found
+
+
+def describe_devices() -> str:
+    device, count, processes = jax.local_devices()[0], jax.device_count(), jax.process_count()
+    kind = "" if device.device_kind == device.platform else f" ({device.device_kind})"
+    return (
+        f"{count} {device.platform.upper()} device{'s' * (count > 1)}{kind}"
+        + f" in {processes} processes" * (processes > 1)
+    )
+
+
 def configure(distributed: bool = False) -> None:
     """Keep compiled code between runs, and make each core a device. The user's own settings win."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        cache = Path(platformdirs.user_cache_dir("jdcbct"))
-        try:
-            cache.mkdir(parents=True, exist_ok=True)
-            if os.access(cache, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(cache))
-        except OSError:
-            pass  # a read-only home only costs time
+    _keep_compiled_code()
     if "JAX_LOGGING_LEVEL" not in os.environ:
-        # XLA logs a false alarm about processor features, a page long, for each program that it loads.
-        jax.config.update("jax_logging_level", "CRITICAL")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        _quieten_logs()
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and not distributed:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # called from a program whose JAX is already running
             jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
     if distributed:
-        address, count, rank = (
-            os.environ.get(f"JDCBCT_{name}") for name in ("COORDINATOR", "PROCESSES", "PROCESS_ID")
-        )
         try:
-            jax.distributed.initialize(
-                address, None if count is None else int(count), None if rank is None else int(rank)
-            )
+            jax.distributed.initialize(**peers(os.environ))
         except ValueError as error:
             raise InputError(
                 f"cannot join the other processes ({error}); launch with srun or mpirun, or set "

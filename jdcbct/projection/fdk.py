@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Shaped
 from scipy.fft import next_fast_len
 
+from jdcbct.batches import Batches
 from jdcbct.errors import InputError
-from jdcbct.fusion import take
+from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.precision import is_traced, single_precision
 from jdcbct.projection.orbit import Orbit, redundancy, survey
@@ -21,7 +22,7 @@ from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.projection.voxel_driven import backproject_voxelwise
 from jdcbct.validation import validated
 
-_VIEWS_PER_STEP = 12
+_FILTERED_VIEWS = 12
 _MARGIN = 8
 
 
@@ -56,9 +57,11 @@ def fdk_part(
     weights: FdkWeights,
     grid: Grid,
     geometry: Geometry,
+    batches: Batches,
     radius: float = math.inf,
+    onto: Float[Array, "z y x"] | None = None,
 ) -> Float[Array, "z y x"]:
-    """Some views' part of the image; `share` is theirs, and zero for padding."""
+    """Some views' part of the image, added to `onto`; `share` is theirs, and zero for padding."""
     (rows, columns), pitch, orbit = geometry.shape, geometry.pixel_size[1], weights.orbit
     # The ramp spreads an offset panel's rays over the side that it lacks, so keep columns there too.
     added = columns if weights.offset_panel else 2 * _MARGIN
@@ -71,25 +74,34 @@ def fdk_part(
     def filtered(image: Array, view: Geometry, share: Array, before: Array) -> Array:
         sdd, u, v = view.source_to_detector, view.pixel_offsets(1), view.pixel_offsets(0)[:, None]
         cosine = (sdd - u * view.source_offset[1] / view.source_to_axis) / jnp.sqrt(sdd**2 + u**2 + v**2)
-        image = image * cosine * redundancy(orbit, view) * (share * sdd / (view.source_to_axis * pitch))
+        image = (
+            image
+            * cosine
+            * materialise(redundancy(orbit, view) * share * sdd / (view.source_to_axis * pitch))
+        )
         # A truncated row fades out as a body would, instead of ending in a step.
         spare = (length - columns) // 2
         column = (jnp.arange(length, dtype=jnp.int32) - before.astype(jnp.int32) + spare) % length - spare
         distance = jnp.maximum(jnp.maximum(-column, column - (columns - 1)), 0).astype(image.dtype)
         fade = jnp.maximum(1 - distance / (columns / 4), 0)
-        padded = take(lax.optimization_barrier(image), jnp.clip(column, 0, columns - 1), 1) * fade
+        padded = take(materialise(image), materialise(jnp.clip(column, 0, columns - 1)), 1) * materialise(
+            fade
+        )
         return jnp.fft.irfft(jnp.fft.rfft(padded) * _ramp(length).astype(np.complex64), length)[
             :, : columns + added
         ]
 
     return backproject_voxelwise(
-        jax.vmap(filtered)(lines, geometry, share, before), grid, wide, 2, True, radius
+        jax.vmap(filtered)(lines, geometry, share, before), grid, wide, batches, 2, True, radius, onto
     )
 
 
 @validated
 def fdk(
-    lines: Shaped[ArrayLike, "views rows columns"], grid: Grid, geometry: Geometry
+    lines: Shaped[ArrayLike, "views rows columns"],
+    grid: Grid,
+    geometry: Geometry,
+    batches: Batches | None = None,
 ) -> Float[Array, "z y x"]:
     """Reconstruct from line integrals, in their units per mm. Beyond the cone the image is extruded.
 
@@ -97,23 +109,27 @@ def fdk(
         lines: Line integrals, [view, row, column].
         grid: The voxels to fill.
         geometry: Source and panel at each view: a full turn, a short scan or a half fan.
+        batches: The sizes of its steps; by default the first device's.
     """
     if jnp.shape(lines) != (geometry.views, *geometry.shape):
         raise InputError(f"the line integrals have shape {jnp.shape(lines)}, which is not the geometry's")
-    return _fdk(jnp.asarray(lines, jnp.float32), grid, single_precision(geometry), is_offset(geometry))
+    lines, batches = jnp.asarray(lines, jnp.float32), batches or Batches.for_device()
+    return _fdk(lines, grid, single_precision(geometry), is_offset(geometry), batches)
 
 
 @eqx.filter_jit
-def _fdk(lines: Array, grid: Grid, geometry: Geometry, offset_panel: bool) -> Array:
+def _fdk(lines: Array, grid: Grid, geometry: Geometry, offset_panel: bool, batches: Batches) -> Array:
     orbit, shares = survey(geometry)
     weights = FdkWeights(orbit, shares, offset_panel)
-    chunk = min(_VIEWS_PER_STEP, geometry.views)
+    chunk = min(max(_FILTERED_VIEWS, batches.backprojected_views), geometry.views)
 
     def add(step: Array, total: Array) -> Array:
         index = step * chunk + jnp.arange(chunk, dtype=jnp.int32)
         real, index = index < geometry.views, jnp.minimum(index, geometry.views - 1)
         share = jnp.where(real, weights.share[index], 0)
-        return total + z_last(fdk_part(lines[index], share, weights, grid, geometry[index]))
+        return z_last(
+            fdk_part(lines[index], share, weights, grid, geometry[index], batches, onto=z_first(total))
+        )
 
     start = z_last(jnp.zeros(grid.shape, jnp.float32))
     return z_first(lax.fori_loop(0, -(-geometry.views // chunk), add, start))

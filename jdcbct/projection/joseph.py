@@ -8,42 +8,71 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdcbct.fusion import take
+from jdcbct.batches import Batches
+from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection import slabs
-from jdcbct.projection.rays import TICKS, Fan, fan_of, heights_over_slices, index_across, samples_in
-from jdcbct.projection.slabs import PRECISION, hat
+from jdcbct.projection.rays import TICKS, Fan, fan_of, heights, index_across, over_slabs, samples_in
+from jdcbct.projection.slabs import hat
 
-_COLUMNS_PER_STEP = 3
+_TAPS_PER_STEP = 3
+
+
+def _side_by_side(channels: int, grid: Grid, geometry: Geometry, batches: Batches) -> int:
+    depth = min(batches.slabs, slabs.most_slabs(grid, slabs.planes_per_slab(grid, geometry)))
+    table_bytes = 8 * channels * depth * geometry.shape[1] * grid.shape[0]
+    return batches.views_per_step(geometry.views, batches.projected_views, table_bytes)
 
 
 def project_pencils(
-    pencils: Float[Array, "c yx z"], grid: Grid, geometry: Geometry, radius: Any = jnp.inf
+    pencils: Float[Array, "c yx z"], grid: Grid, geometry: Geometry, radius: Any, batches: Batches
 ) -> Float[Array, "views c rows columns"]:
     """Line integrals of each channel. Depths farther than `radius` from the axis are taken as empty."""
-    planes, (rows, columns) = slabs.planes_per_slab(grid, geometry), geometry.shape
+    planes, nz, pencils = slabs.planes_per_slab(grid, geometry), grid.shape[0], materialise(pencils)
 
     def one_view(view: Geometry) -> Array:
         fan = fan_of(grid, view, planes, radius)
 
-        # One slab at a time: its planes stay in the cache.
-        def add_slab(slab: Array, total: Array) -> Array:
-            at = samples_in(grid, fan, slab, planes)
+        def add_slabs(some: Array, total: Array) -> Array:
+            at = samples_in(grid, fan, some, planes)
             sums = slabs.weighted_rows(pencils, at.pencil, jnp.where(at.inside, hat(at.distance), 0))
-            resample = hat(heights_over_slices(grid, fan, slab[None])).reshape(-1, rows)
-            return total + jnp.matmul(sums.reshape(len(total), -1), resample, precision=PRECISION)
+            slices = slabs.transposed(sums).reshape(len(pencils), len(some) * nz, -1)
+            index, weight = slabs.linear_taps(heights(fan, some), nz)
+            index = index + nz * jnp.arange(len(some), dtype=jnp.int32)[:, None]
+            return total + slabs.weighted_rows(slices, *(a.reshape(-1, a.shape[-1]) for a in (index, weight)))
 
-        start = jnp.zeros((len(pencils) * columns, rows), pencils.dtype)
-        total = lax.fori_loop(jnp.int32(0), fan.slab_count, add_slab, start)
-        return jnp.swapaxes(total.reshape(-1, columns, rows) * fan.step_mm, 1, 2)
+        start = jnp.zeros((len(pencils), *geometry.shape), pencils.dtype)
+        return over_slabs(add_slabs, start, grid, fan, planes, batches) * fan.step_mm.T
 
-    return lax.map(one_view, geometry)
+    together = _side_by_side(len(pencils), grid, geometry, batches)
+    return lax.map(one_view, geometry, batch_size=together if together > 1 else None)
 
 
 def backproject_pencils(
-    images: Float[Array, "views c rows columns"], grid: Grid, geometry: Geometry, radius: Any
+    images: Float[Array, "views c rows columns"],
+    grid: Grid,
+    geometry: Geometry,
+    radius: Any,
+    batches: Batches,
 ) -> Float[Array, "c yx z"]:
-    """The transpose of `project_pencils`. XLA scatters on one core, so each voxel gathers its rays."""
+    """The transpose of `project_pencils`."""
+    start = jnp.zeros((images.shape[1], math.prod(grid.shape[1:]), grid.shape[0]), images.dtype)
+    if not batches.fixed_trips:
+        return _gather_rays(start, images, grid, geometry, radius, batches)
+
+    # How many rays meet a voxel depends on the geometry, so each ray adds itself to its voxels instead.
+    def add(total: Array, some: Array, views: Geometry) -> Array:
+        return total + jax.vjp(lambda a: project_pencils(a, grid, views, radius, batches), start)[1](some)[0]
+
+    return slabs.accumulate_views(
+        add, start, images, geometry, _side_by_side(len(start), grid, geometry, batches)
+    )
+
+
+def _gather_rays(
+    start: Array, images: Array, grid: Grid, geometry: Geometry, radius: Any, batches: Batches
+) -> Float[Array, "c yx z"]:
+    """On a CPU XLA scatters on one core, so each voxel gathers its rays."""
     planes = slabs.planes_per_slab(grid, geometry)
     (nz, ny, nx), (_, hy, hx) = grid.shape, grid.voxel_size
     channels, rows, columns = images.shape[1:]
@@ -66,23 +95,36 @@ def backproject_pencils(
         high = jnp.floor(jnp.clip(jnp.stack(ends).max(0), -1, columns - 1))
         return low.astype(jnp.int32), (high - low + 1).max().astype(jnp.int32)
 
-    def table(image: Array, fan: Fan, first_slab: Array) -> Array:
-        slab = first_slab + jnp.arange(window, dtype=jnp.int32)
-        resample = jnp.where(
-            (slab < fan.slab_count)[:, None, None], hat(heights_over_slices(grid, fan, slab)), 0
-        )
-        resample = resample.reshape(-1, rows)
-        rays = (jnp.swapaxes(image, 1, 2) * fan.step_mm).reshape(-1, rows)
-        return jnp.matmul(rays, resample.T, precision=PRECISION).reshape(channels, -1, nz)
+    def tables_of(batch: Array, fans: Fan, first_slab: Array) -> Array:
+        """What the rays of each column give to each slice in a window of slabs."""
+        slab, z = first_slab + jnp.arange(window, dtype=jnp.int32), jnp.arange(nz, dtype=images.dtype)
+        height, crossed = jax.vmap(heights, (0, None))(fans, slab), slab < fans.slab_count[:, None]
+        pace = jnp.maximum((height[..., -1:] - height[..., :1]) / max(rows - 1, 1), 1e-6)
+        low, high = ((z + side * 1.02 - height[..., :1]) / pace for side in (-1, 1))
+        low, high = jnp.ceil(jnp.clip(low, 0, rows)), jnp.floor(jnp.clip(high, -1, rows - 1))
+        widest = jnp.where(crossed[..., None], high - low + 1, 0).max().astype(jnp.int32)
+        rays = materialise(jnp.swapaxes(batch * jnp.swapaxes(fans.step_mm, 1, 2)[:, None], 0, 1))
+        offset = rows * jnp.arange(len(batch), dtype=jnp.int32)[:, None, None]
+
+        def some_rows(step: Any) -> Array:
+            ahead = step * _TAPS_PER_STEP + jnp.arange(_TAPS_PER_STEP, dtype=jnp.int32)
+            row = low.astype(jnp.int32) + ahead[:, None, None, None]
+            on_panel, row = (row < rows) & crossed[..., None], jnp.minimum(row, rows - 1)
+            weight = jnp.where(on_panel, hat(jnp.take_along_axis(height[None], row, -1) - z), 0)
+            return slabs.weighted_rows(rays.reshape(channels, -1, columns), offset + row, weight)
+
+        steps = -(-widest // _TAPS_PER_STEP)
+        total = lax.fori_loop(jnp.int32(1), steps, lambda step, total: total + some_rows(step), some_rows(0))
+        return slabs.transposed(total).reshape(channels, -1, nz)
 
     def taps(fan: Fan, column: Array, first_slab: Array, offset: Array) -> tuple[Array, Array]:
-        on_panel, column = column < columns, jnp.minimum(column, columns - 1)
+        on_panel, column = column < columns, materialise(jnp.minimum(column, columns - 1))
         ray = jax.tree.map(lambda a: take(a, column) if a.ndim == 1 else a, fan)
         plane, voxel = jnp.where(ray.along_y, j, i), jnp.where(ray.along_y, i, j)
         slab = ((ray.first_tick + plane * ray.ticks_per_plane) >> int(math.log2(planes * TICKS))) - first_slab
         weight = hat(index_across(ray, grid, plane) - voxel.astype(ray.slope.dtype))
         weight = jnp.where(on_panel & (slab >= 0) & (slab < window), weight, 0)
-        return offset + column * window + jnp.clip(slab, 0, window - 1), weight
+        return offset + jnp.clip(slab, 0, window - 1) * columns + column, weight
 
     def add(total: Array, batch: Array, views: Geometry) -> Array:
         fans = lax.map(lambda view: fan_of(grid, view, planes, radius), views)
@@ -90,18 +132,19 @@ def backproject_pencils(
         offset = jnp.arange(views.views, dtype=jnp.int32) * columns * window
 
         def add_window(number: Array, total: Array) -> Array:
-            tables = jax.vmap(table, (0, 0, None), 1)(batch, fans, number * window)
+            tables = tables_of(batch, fans, number * window)
 
             def add_columns(step: Array, total: Array) -> Array:
-                ahead = step * _COLUMNS_PER_STEP + jnp.arange(_COLUMNS_PER_STEP, dtype=jnp.int32)
+                ahead = step * _TAPS_PER_STEP + jnp.arange(_TAPS_PER_STEP, dtype=jnp.int32)
                 column = low[:, None] + ahead[:, None]
                 index, weight = jax.vmap(taps, (0, 0, None, 0))(fans, column, number * window, offset)
                 index, weight = index.reshape(-1, ny * nx), weight.reshape(-1, ny * nx)
-                return total + slabs.weighted_rows(tables.reshape(channels, -1, nz), index, weight)
+                return total + slabs.weighted_rows(tables, index, weight)
 
-            return lax.fori_loop(jnp.int32(0), -(-widest.max() // _COLUMNS_PER_STEP), add_columns, total)
+            return lax.fori_loop(jnp.int32(0), -(-widest.max() // _TAPS_PER_STEP), add_columns, total)
 
         return lax.fori_loop(jnp.int32(0), -(-fans.slab_count.max() // window), add_window, total)
 
-    start = jnp.zeros((channels, ny * nx, nz), images.dtype)
-    return slabs.accumulate_views(add, start, images, geometry, 4 * channels * columns * window * nz)
+    table_bytes = 4 * channels * columns * window * nz
+    batch = batches.views_per_step(geometry.views, batches.backprojected_views, table_bytes)
+    return slabs.accumulate_views(add, start, images, geometry, batch)

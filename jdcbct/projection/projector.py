@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
+from jdcbct.batches import Batches
 from jdcbct.errors import InputError, NoGradientError
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.geometry_tangent import geometry_tangent
@@ -22,7 +23,11 @@ _cone_beam = Primitive("cone_beam")
 
 @validated
 def project(
-    volume: Shaped[ArrayLike, "*c z y x"], grid: Grid, geometry: Geometry, radius_mm: Any = jnp.inf
+    volume: Shaped[ArrayLike, "*c z y x"],
+    grid: Grid,
+    geometry: Geometry,
+    radius_mm: Any = jnp.inf,
+    batches: Batches | None = None,
 ) -> Float[Array, "*c views rows columns"]:
     """Line integrals to each pixel centre, in volume units × mm. Differentiable in volume and geometry.
 
@@ -31,13 +36,17 @@ def project(
         grid: The volume's voxels.
         geometry: Source and panel at each view.
         radius_mm: The volume is empty beyond this distance from the axis, in mm, which saves work.
+        batches: The sizes of its steps; by default those of the platform that it is compiled for.
     """
-    return _bind(volume, grid.shape, "volume", grid, geometry, radius_mm, adjoint=False)
+    return _bind(volume, grid.shape, "volume", grid, geometry, radius_mm, batches, adjoint=False)
 
 
 @validated
 def backproject(
-    lines: Shaped[ArrayLike, "*c views rows columns"], grid: Grid, geometry: Geometry
+    lines: Shaped[ArrayLike, "*c views rows columns"],
+    grid: Grid,
+    geometry: Geometry,
+    batches: Batches | None = None,
 ) -> Float[Array, "*c z y x"]:
     """The exact adjoint of `project`. To reconstruct from line integrals, see `fdk`.
 
@@ -45,9 +54,10 @@ def backproject(
         lines: [..., view, row, column]; the result is in their units × mm.
         grid: The voxels to fill.
         geometry: Source and panel at each view.
+        batches: The sizes of its steps; by default those of the platform that it is compiled for.
     """
     shape = (geometry.views, *geometry.shape)
-    return _bind(lines, shape, "projection stack", grid, geometry, jnp.inf, adjoint=True)
+    return _bind(lines, shape, "projection stack", grid, geometry, jnp.inf, batches, adjoint=True)
 
 
 def _bind(
@@ -57,6 +67,7 @@ def _bind(
     grid: Grid,
     geometry: Geometry,
     radius: Any,
+    batches: Batches | None,
     adjoint: bool,
 ) -> Array:
     operand = jnp.asarray(operand)
@@ -65,29 +76,43 @@ def _bind(
     operand = operand if operand.dtype == jnp.float64 else operand.astype(jnp.float32)
     leaves, tree = jax.tree.flatten(geometry)
     leaves = [jnp.asarray(leaf, operand.dtype) for leaf in (radius, *leaves)]
-    return _cone_beam.bind(operand, *leaves, grid=grid, tree=tree, adjoint=adjoint)
+    return _cone_beam.bind(operand, *leaves, grid=grid, tree=tree, adjoint=adjoint, batches=batches)
 
 
-@functools.partial(jax.jit, static_argnames=("grid", "tree", "adjoint"))
-def _evaluate(operand: Array, radius: Array, *leaves: Array, grid: Grid, tree: Any, adjoint: bool) -> Array:
-    geometry = jax.tree.unflatten(tree, leaves)
+def _evaluate(
+    operand: Array,
+    radius: Array,
+    *leaves: Array,
+    grid: Grid,
+    tree: Any,
+    adjoint: bool,
+    batches: Any,
+    usual: Batches,
+) -> Array:
+    geometry, batches = jax.tree.unflatten(tree, leaves), batches or usual
     channels = operand.reshape(-1, *operand.shape[-3:])
     if adjoint:
-        out = from_pencils(backproject_pencils(jnp.swapaxes(channels, 0, 1), grid, geometry, radius), grid)
+        out = from_pencils(
+            backproject_pencils(jnp.swapaxes(channels, 0, 1), grid, geometry, radius, batches), grid
+        )
     else:
-        out = jnp.swapaxes(project_pencils(to_pencils(channels), grid, geometry, radius), 0, 1)
+        out = jnp.swapaxes(project_pencils(to_pencils(channels), grid, geometry, radius, batches), 0, 1)
     return out.reshape(*operand.shape[:-3], *out.shape[1:])
 
 
-def _shape(operand: Any, radius: Any, *leaves: Any, grid: Grid, tree: Any, adjoint: bool) -> Any:
+def _shape(
+    operand: Any, radius: Any, *leaves: Any, grid: Grid, tree: Any, adjoint: bool, batches: Any
+) -> Any:
     geometry = jax.tree.unflatten(tree, leaves)
     shape = grid.shape if adjoint else (geometry.views, *geometry.shape)
     return jax.core.ShapedArray((*operand.shape[:-3], *shape), operand.dtype)
 
 
-def _jvp(primals: Any, tangents: Any, *, grid: Grid, tree: Any, adjoint: bool) -> tuple[Array, Any]:
+def _jvp(
+    primals: Any, tangents: Any, *, grid: Grid, tree: Any, adjoint: bool, batches: Any
+) -> tuple[Array, Any]:
     (operand, radius, *leaves), (change, _, *moved) = primals, tangents
-    apply = functools.partial(_cone_beam.bind, grid=grid, tree=tree, adjoint=adjoint)
+    apply = functools.partial(_cone_beam.bind, grid=grid, tree=tree, adjoint=adjoint, batches=batches)
     out = apply(*primals)
     tangent = jnp.zeros_like(out) if isinstance(change, ad.Zero) else apply(change, radius, *leaves)
     if all(isinstance(each, ad.Zero) for each in moved):
@@ -97,9 +122,9 @@ def _jvp(primals: Any, tangents: Any, *, grid: Grid, tree: Any, adjoint: bool) -
             "backproject has no gradient in the geometry; write the loss with project, which has one"
         )
     geometry, moved = (jax.tree.unflatten(tree, each) for each in (leaves, map(ad.instantiate_zeros, moved)))
-    term = geometry_tangent(operand.reshape(-1, *grid.shape), grid, geometry, moved, radius).reshape(
-        out.shape
-    )
+    term = geometry_tangent(
+        operand.reshape(-1, *grid.shape), grid, geometry, moved, radius, batches or Batches.for_device()
+    ).reshape(out.shape)
     return out, term if isinstance(change, ad.Zero) else tangent + term
 
 
@@ -119,9 +144,27 @@ def _batch(arguments: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
     ), 0
 
 
-_cone_beam.def_impl(_evaluate)
+def _lowering(platform: str) -> Any:
+    def lower(*arguments: Any, **parameters: Any) -> Any:
+        here = platform != "cpu" and jax.default_backend() != "cpu"
+        usual = Batches.for_device() if here else Batches.for_platform(platform)
+        return mlir.lower_fun(functools.partial(_evaluate, usual=usual), False)(*arguments, **parameters)
+
+    return lower
+
+
+_compiled = jax.jit(_cone_beam.bind, static_argnames=("grid", "tree", "adjoint", "batches"))
+
+
+def _at_once(*arguments: Any, **parameters: Any) -> Array:
+    with jax.disable_jit(False):
+        return _compiled(*arguments, **parameters)
+
+
+_cone_beam.def_impl(_at_once)
 _cone_beam.def_abstract_eval(_shape)
-mlir.register_lowering(_cone_beam, mlir.lower_fun(_evaluate, multiple_results=False))
+mlir.register_lowering(_cone_beam, _lowering("gpu"))
+mlir.register_lowering(_cone_beam, _lowering("cpu"), platform="cpu")
 ad.primitive_jvps[_cone_beam] = _jvp
 ad.primitive_transposes[_cone_beam] = _transpose
 batching.primitive_batchers[_cone_beam] = _batch

@@ -1,13 +1,15 @@
 """Joseph's rays: each steps through the voxel planes of the axis that it runs most along."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jdcbct.batches import Batches
+from jdcbct.fusion import materialise
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection import slabs
 
@@ -91,13 +93,12 @@ def fan_of(grid: Grid, view: Geometry, planes: int, radius: Any) -> Fan:
         _exact(slab_mm * rays.rise_per_mm[None]),
         jnp.ceil((far - near) / slab_mm).astype(jnp.int32),
     )
-    return lax.optimization_barrier(fan)
+    return materialise(lax.optimization_barrier(fan))
 
 
-def heights_over_slices(grid: Grid, fan: Fan, slab: Int[Array, " slabs"]) -> Float[Array, "slabs z rows"]:
-    """How far each row's ray lies above each slice in these slabs, in voxels."""
-    index = fan.first_height + slab[:, None].astype(fan.rise.dtype) * fan.rise
-    return index[:, None, :] - jnp.arange(grid.shape[0], dtype=index.dtype)[:, None]
+def heights(fan: Fan, slab: Int[Array, " slabs"]) -> Float[Array, "slabs rows"]:
+    """The z index of each row's ray in these slabs."""
+    return fan.first_height + slab[:, None].astype(fan.rise.dtype) * fan.rise
 
 
 def index_across(fan: Fan, grid: Grid, plane: Array) -> Array:
@@ -105,26 +106,44 @@ def index_across(fan: Fan, grid: Grid, plane: Array) -> Array:
 
 
 class Samples(NamedTuple):
-    """The pencils beside each ray in the planes of one slab."""
+    """The pencils beside each ray in the planes of some slabs."""
 
-    pencil: Int[Array, "k columns 1"]
-    inside: Bool[Array, "k columns 1"]
-    distance: Float[Array, "k columns 1"]  # of the ray from the pencil, in voxels
-    plane: Int[Array, "k columns 1"]
+    pencil: Int[Array, "k slabs columns"]
+    inside: Bool[Array, "k slabs columns"]
+    distance: Float[Array, "k slabs columns"]  # of the ray from the pencil, in voxels
+    plane: Int[Array, "k slabs columns"]
 
 
-def samples_in(grid: Grid, fan: Fan, slab: Int[Array, ""], planes: int, taps: int = 2) -> Samples:
+def samples_in(grid: Grid, fan: Fan, slabs: Int[Array, " slabs"], planes: int, taps: int = 2) -> Samples:
     """The `taps` nearest pencils in each plane."""
-    (_, ny, nx), ray = grid.shape, jax.tree.map(lambda a: a[:, None] if a.ndim == 1 else a, fan)
-    count, width = jnp.where(ray.along_y, ny, nx), jnp.where(ray.along_y, nx, ny)
-    pace, heading = jnp.abs(ray.ticks_per_plane), jnp.sign(ray.ticks_per_plane)
-    first = lax.optimization_barrier(-((ray.first_tick - slab * planes * TICKS) // pace))
+    (_, ny, nx), slab = grid.shape, slabs[:, None]
+    count, width = jnp.where(fan.along_y, ny, nx), jnp.where(fan.along_y, nx, ny)
+    pace, heading = jnp.abs(fan.ticks_per_plane), jnp.sign(fan.ticks_per_plane)
+    first = materialise(-((fan.first_tick - slab * planes * TICKS) // pace))
     plane = heading * (first + jnp.arange(planes, dtype=jnp.int32)[:, None, None])
-    inside = ray.first_tick + plane * ray.ticks_per_plane < (slab + 1) * planes * TICKS
-    across = index_across(ray, grid, plane)
+    inside = (fan.first_tick + plane * fan.ticks_per_plane < (slab + 1) * planes * TICKS) & (
+        slab < fan.slab_count
+    )
+    across = index_across(fan, grid, plane)
     voxel = jnp.floor(across - (taps - 2) / 2).astype(jnp.int32)
     voxel = voxel + jnp.arange(taps, dtype=jnp.int32)[:, None, None, None]
     inside = inside & (plane >= 0) & (plane < count) & (voxel >= 0) & (voxel < width)
-    pencil = jnp.where(inside, jnp.where(ray.along_y, plane * nx + voxel, voxel * nx + plane), 0)
+    pencil = jnp.where(inside, jnp.where(fan.along_y, plane * nx + voxel, voxel * nx + plane), 0)
     parts = pencil, inside, across - voxel.astype(across.dtype), jnp.broadcast_to(plane, voxel.shape)
     return Samples(*(a.reshape(-1, *a.shape[2:]) for a in parts))
+
+
+def over_slabs(
+    add: Callable[[Array, Array], Array], total: Array, grid: Grid, fan: Fan, planes: int, batches: Batches
+) -> Array:
+    """Fold `add(slabs, total)` over a view's slabs, some at a time."""
+    most = slabs.most_slabs(grid, planes)
+    each = min(batches.slabs, most)
+
+    def step(number: Array, total: Array) -> Array:
+        return add(number.astype(jnp.int32) * each + jnp.arange(each, dtype=jnp.int32), total)
+
+    if not batches.fixed_trips:
+        return lax.fori_loop(jnp.int32(0), -(-fan.slab_count // each), step, total)
+    # A fan too wide for the bound must not pass for a short ray.
+    return lax.fori_loop(0, -(-most // each), step, total) * jnp.where(fan.slab_count <= most, 1, jnp.nan)

@@ -1,7 +1,7 @@
 """What makes the projectors separable: within a thin slab of depth, all rays share one magnification.
 
 Volumes are held as pencils, `[y · x, z]`, so that every sample in the plane gathers a whole z row. The
-step from z to panel rows is then one matrix for each slab.
+step from z to panel rows is then the same for a whole slab: one transpose, and a gather of whole rows again.
 """
 
 import math
@@ -14,13 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jdcbct.fusion import take
+from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry, Grid
 
-# On a GPU the default would round these products to 10 bits.
-PRECISION = lax.Precision.HIGHEST
 _MAX_SMEAR_VOXELS = 2.0
-_BATCH_BYTES = 32 * 2**20
+_WRITTEN_OUT_TAPS = 48
 
 
 def z_last(volumes: Any) -> Any:
@@ -62,6 +60,12 @@ def planes_per_slab(grid: Grid, geometry: Geometry) -> int:
     return int(np.clip(2 ** math.floor(math.log2(_MAX_SMEAR_VOXELS / rise) + 1e-6), 1, 8))
 
 
+def most_slabs(grid: Grid, planes: int) -> int:
+    """A bound on the slabs that a view crosses, for rays within 45° of the panel's normal."""
+    (_, hy, hx), (_, ly, lx) = grid.voxel_size, grid.extent
+    return math.ceil(2**0.5 * math.hypot(lx + hx, ly + hy) / (planes * min(hx, hy)))
+
+
 def depth_range(
     grid: Grid, view: Geometry, radius: Any = jnp.inf
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -78,14 +82,28 @@ def hat(distance: Float[Array, "*n"]) -> Float[Array, "*n"]:
     return jnp.maximum(1 - jnp.abs(distance), 0)
 
 
+def linear_taps(position: Float[Array, "*n"], count: int) -> tuple[Int[Array, "2 *n"], Float[Array, "2 *n"]]:
+    """The two neighbours of each position among `count` samples, and their weights; none beyond the ends."""
+    position = jnp.clip(position, -2, count + 1)
+    tap = jnp.floor(position) + jnp.arange(2, dtype=position.dtype).reshape(2, *[1] * position.ndim)
+    weight = jnp.where((tap >= 0) & (tap < count), hat(position - tap), 0)
+    return jnp.clip(tap, 0, count - 1).astype(jnp.int32), weight
+
+
 def weighted_rows(
     table: Float[Array, "c n z"], index: Int[Array, "k *m"], weight: Float[Array, "k *m"]
 ) -> Array:
     """Σₖ weight[k] · table[:, index[k]], as one fused loop."""
-    # The barrier stops XLA from recomputing the indices for every z.
-    index, weight = lax.optimization_barrier((index, weight))
+    index, weight = materialise((index, weight))
+    if len(index) > _WRITTEN_OUT_TAPS:
+        return (take(table, index, 1) * weight[..., None]).sum(1)
     terms = [take(table, i, 1) * w[..., None] for i, w in zip(index, weight, strict=True)]
     return sum(terms[1:], terms[0])
+
+
+def transposed(tables: Float[Array, "*n a b"]) -> Float[Array, "*n b a"]:
+    """As a step of its own: fused with a gather on either side, it would keep that from vectorising."""
+    return materialise(jnp.swapaxes(materialise(tables), -1, -2))
 
 
 def accumulate_views(
@@ -93,17 +111,17 @@ def accumulate_views(
     start: Array,
     images: Array,
     geometry: Geometry,
-    table_bytes: int,
+    batch: int,
 ) -> Array:
     """Fold `add(total, images, views)` over batches of views, so the volume is rewritten once a batch."""
-    batches = -(-geometry.views // int(np.clip(_BATCH_BYTES // table_bytes, 1, 4)))
-    batch = -(-geometry.views // batches)  # even batches, so that little of the last is padding
     geometry = jax.tree.map(jnp.asarray, geometry)
+    if batch == geometry.views:
+        return add(start, images, geometry)
 
     def step(number: Array, total: Array) -> Array:
         index = number * batch + jnp.arange(batch, dtype=jnp.int32)
-        real = (index < geometry.views)[:, None, None, None]
+        real = (index < geometry.views).reshape(-1, *[1] * (images.ndim - 1))
         index = jnp.minimum(index, geometry.views - 1)
         return add(total, jnp.where(real, take(images, index), 0), geometry[index])
 
-    return lax.fori_loop(0, batches, step, start)
+    return lax.fori_loop(0, -(-geometry.views // batch), step, start)

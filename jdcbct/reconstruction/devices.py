@@ -9,15 +9,15 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jdcbct.memory import aligned_empty
 from jdcbct.precision import single_precision
 from jdcbct.result import History
 from jdcbct.solver import loop
+from jdcbct.solver.levels import Level
 from jdcbct.solver.method import Method
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.schedule import Schedule
 
 AXIS = "views"
 _EVERYWHERE = PartitionSpec()
@@ -46,11 +46,30 @@ def replicate(tree: Any, mesh: Mesh) -> Any:
     return jax.tree.map(lambda leaf: _put(leaf, mesh, _EVERYWHERE), tree)
 
 
-def distribute(problem: Problem, mesh: Mesh) -> Problem:
-    """Deal each subset's views among the devices. The subsets stay the same, and so does the image."""
+def deal(subsets: Int[np.ndarray, "subsets n"], devices: int) -> Int[np.ndarray, "devices subsets m"]:
+    """Each subset's views in runs that differ by at most one, padded with -1. The longer runs take turns."""
+    dealt, turn = np.full((devices, len(subsets), -(-subsets.shape[1] // devices)), -1, np.int32), 0
+    for number, views in enumerate(each[each >= 0] for each in subsets):
+        counts = len(views) // devices + ((np.arange(devices) - turn) % devices < len(views) % devices)
+        for device, mine in enumerate(np.split(views, np.cumsum(counts)[:-1])):
+            dealt[device, number, : len(mine)] = mine
+        turn += len(views)
+    return dealt
+
+
+def distribute(problem: Problem, mesh: Mesh, like: Problem | None = None) -> Problem:
+    """Deal the views among the devices, or take those of another level that has been distributed."""
+    shares = _deal_out(problem, mesh) if like is None else _shared_out(like)
+    problem = dataclasses.replace(
+        problem, projections=dataclasses.replace(problem.projections, axis_name=AXIS)
+    )
+    rest = replicate(eqx.tree_at(_shared_out, problem, (None,) * 3), mesh)
+    return eqx.tree_at(_shared_out, rest, shares, is_leaf=lambda leaf: leaf is None)
+
+
+def _deal_out(problem: Problem, mesh: Mesh) -> tuple[Array, ...]:
     counts, _, views = map(np.asarray, _shared_out(problem))
-    views = np.pad(views, ((0, 0), (0, -views.shape[1] % mesh.size)), constant_values=-1)
-    dealt = np.split(views, mesh.size, 1)
+    dealt = deal(views, mesh.size)
     kept = [np.sort(mine[mine >= 0]) for mine in dealt]
     stored = max(map(len, kept))
     slots = np.hstack(list(map(np.searchsorted, kept, dealt))).astype(np.int32)
@@ -63,16 +82,11 @@ def distribute(problem: Problem, mesh: Mesh) -> Problem:
         return np.take(counts, padded, 0, aligned_empty((stored, *counts.shape[1:])), "clip")
 
     shape = (mesh.size * stored, *counts.shape[1:])
-    shares = (
+    return (
         jax.make_array_from_callback(shape, NamedSharding(mesh, _SHARES[0]), share),
         _put(slots, mesh, _SHARES[1]),
-        _put(views, mesh, _SHARES[2]),
+        _put(np.hstack(list(dealt)), mesh, _SHARES[2]),
     )
-    problem = dataclasses.replace(
-        problem, projections=dataclasses.replace(problem.projections, axis_name=AXIS)
-    )
-    rest = replicate(eqx.tree_at(_shared_out, problem, (None,) * 3), mesh)
-    return eqx.tree_at(_shared_out, rest, shares, is_leaf=lambda leaf: leaf is None)
 
 
 def _on_mesh(function: Callable, mesh: Mesh, fixed: Any, problem: Problem, arrays: Any, *rest: Any) -> Any:
@@ -93,47 +107,70 @@ _advancing = jax.jit(_on_mesh, static_argnums=(0, 1, 2), donate_argnums=5)
 
 
 class CompiledLoop:
-    """The loop's stages on a mesh. They are apart so that the host can act between iterations."""
+    """The loop's stages on a mesh. They are apart so that the host can act between them.
 
-    def __init__(self, mesh: Mesh, problem: Problem, method: Method, key: Any, initial: Any = None):
+    Args:
+        mesh: From `make_mesh`.
+        levels: From `levels_of`.
+        method: Its parts.
+        key: The data of a random key.
+        initial: RED to start from, or None.
+    """
+
+    def __init__(self, mesh: Mesh, levels: list[Level], method: Method, key: Any, initial: Any = None):
         arrays, fixed = eqx.partition(method, eqx.is_array)
-        arrays, self.steps, self._key, self._initial = replicate(
-            (arrays, method.steps.split(), key, initial), mesh
-        )
-        self._given = distribute(problem, mesh), arrays
+        rows = [step for level in levels for step in level.steps.split()]
+        arrays, self._steps, self._key, self._initial = replicate((arrays, rows, key, initial), mesh)
+        self.first_fine = len(levels[0].steps.passes)
+        first = distribute(levels[0].problem, mesh)
+        last = first if len(levels) == 1 else distribute(levels[1].problem, mesh, first)
         # XLA compiles a program mostly on one core, so the stages are compiled side by side.
-        pool = ThreadPoolExecutor(3)
-        begin = _keeping.lower(loop.begin, mesh, fixed, *self._given, self._initial)
-        self._begin = pool.submit(begin.compile)
-        progress = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=NamedSharding(mesh, _EVERYWHERE)),
-            begin.out_info[0],
-        )
+        pool, self._stages = ThreadPoolExecutor(3), dict[str, tuple[Future, Problem, Any]]()
 
-        def compiled(program: Any, stage: Callable, *rest: Any) -> Future:
-            return pool.submit(program.lower(stage, mesh, fixed, *self._given, progress, *rest).compile)
+        def add(name: str, program: Any, stage: Callable, problem: Problem, *rest: Any) -> Any:
+            lowered = program.lower(stage, mesh, fixed, problem, arrays, *rest)
+            self._stages[name] = pool.submit(lowered.compile), problem, arrays
+            everywhere = NamedSharding(mesh, _EVERYWHERE)
+            return jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=everywhere), lowered.out_info
+            )
 
-        self._scatter = compiled(_advancing, loop.estimate_scatter, self.steps[0], self._key)
-        self._update = compiled(_advancing, loop.update_image, self.steps[0])
-        self._finish = compiled(_keeping, loop.finish)
+        progress = add("begin", _keeping, loop.begin, first, self._initial)[0]
+        add("scatter", _advancing, loop.estimate_scatter, first, progress, self._steps[0], self._key)
+        add("update", _advancing, loop.update_image, first, progress, self._steps[0])
+        add("drift", _advancing, loop.fit_drift, first, progress, self._steps[0])
+        if last is not first:
+            progress = add("refine", _keeping, loop.refine, first, progress, last.domain)
+            self._window = last.domain
+            add("detail", _advancing, loop.update_image, last, progress, self._steps[-1])
+        add("finish", _keeping, loop.finish, last, progress)
         pool.shutdown(wait=False)
 
     def wait(self) -> None:
         """Until all is compiled."""
-        for stage in (self._begin, self._scatter, self._update, self._finish):
-            stage.result()
+        for compiled, *_ in self._stages.values():
+            compiled.result()
+
+    def _run(self, name: str, *rest: Any) -> Any:
+        compiled, *given = self._stages[name]
+        return jax.block_until_ready(compiled.result()(*given, *rest))
 
     def begin(self) -> tuple[loop.Progress, Array]:
-        return self._begin.result()(*self._given, self._initial)
+        return self._run("begin", self._initial)
 
-    def estimate_scatter(self, progress: loop.Progress, step: Schedule) -> loop.Progress:
-        return self._scatter.result()(*self._given, progress, step, self._key)
+    def refine(self, progress: loop.Progress) -> loop.Progress:
+        return self._run("refine", progress, self._window)
 
-    def update_image(self, progress: loop.Progress, step: Schedule) -> tuple[loop.Progress, History]:
-        return self._update.result()(*self._given, progress, step)
+    def estimate_scatter(self, progress: loop.Progress, row: int) -> loop.Progress:
+        return self._run(
+            "scatter", self._run("drift", progress, self._steps[row]), self._steps[row], self._key
+        )
+
+    def update_image(self, progress: loop.Progress, row: int) -> tuple[loop.Progress, History]:
+        return self._run("update" if row < self.first_fine else "detail", progress, self._steps[row])
 
     def finish(self, progress: loop.Progress) -> tuple[Array, Array]:
-        return self._finish.result()(*self._given, progress)
+        return self._run("finish", progress)
 
 
 def fetch(tree: Any) -> Any:

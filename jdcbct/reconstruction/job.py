@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, Shaped
-from tqdm import tqdm
 
+from jdcbct.batches import Batches
 from jdcbct.checks.diagnosis import diagnose, has_settled
 from jdcbct.checks.screening import screen
 from jdcbct.checks.verdict import CERTAIN, ranked, warn_of
@@ -22,13 +22,14 @@ from jdcbct.projection.coverage import default_grid, determined
 from jdcbct.reconstruction import devices as sharded
 from jdcbct.reconstruction.catalogue import make_method
 from jdcbct.reconstruction.preparation import pose
-from jdcbct.reconstruction.settings import curve_settings, settings_of
+from jdcbct.reconstruction.progress import ProgressBar, expected_work
+from jdcbct.reconstruction.settings import curve_settings, run_settings, settings_of
 from jdcbct.result import History, Result, Status
 from jdcbct.scan import Scan
 from jdcbct.solver.exposure import Exposure
+from jdcbct.solver.levels import Level, levels_of
 from jdcbct.solver.loop import Progress, require_initial
 from jdcbct.solver.method import Method
-from jdcbct.solver.problem import Problem
 from jdcbct.validation import validated
 
 
@@ -52,6 +53,7 @@ def reconstruct(
     checkpoint: PathLike | None = None,
     progress: bool = False,
     initial: Shaped[ArrayLike, "z y x"] | None = None,
+    batches: Batches | None = None,
 ) -> Result:
     """Relative electron density from one scan.
 
@@ -67,6 +69,7 @@ def reconstruct(
         checkpoint: A file for the state after each iteration. A run that finds its own there resumes.
         progress: Show a progress bar.
         initial: RED to start from, [z, y, x] on `grid`. By default, and beyond that grid, FDK's.
+        batches: The sizes of the operators' steps; by default those that suit the devices.
     """
     mesh, grid = sharded.make_mesh(devices), grid or default_grid(scan.geometry)
     require_volume_memory(grid, mesh.local_devices)
@@ -78,15 +81,18 @@ def reconstruct(
     used = (screened := screen(scan)).scan
     method = make_method(method, used) if isinstance(method, str) else method
     method = method if curve is None else dataclasses.replace(method, curve=curve)
-    problem, extent = pose(screened, method, grid)
-    require_volume_memory(problem.domain, mesh.local_devices)
+    batches = batches or Batches.for_device(mesh.local_devices[0])
+    problem, extent = pose(screened, method, grid, batches, mesh.size)
+    levels = levels_of(problem, method, initial is None)
+    for level in levels:
+        require_volume_memory(level.problem.domain, mesh.local_devices, used.data.size, True, mesh.size)
     warn_of(each for each in screened.findings if each.code in CERTAIN)
 
     seed = np.asarray(jax.random.key_data(jax.random.key(0) if key is None else key))
     settings = settings_of(scan, used, method, problem, seed, initial)
     job = "" if checkpoint is None else fingerprint(problem, settings)
     end, history, uncorrected, red, scatter = _run(
-        problem, method, seed, initial, mesh, checkpoint, job, progress
+        levels, method, seed, initial, mesh, checkpoint, job, progress
     )
     if not np.isfinite(red).all():
         raise InputError(
@@ -94,16 +100,20 @@ def reconstruct(
             "and that any part of your own returns finite values"
         )
     converged = has_settled(method, history)
-    findings = [*screened.findings, *diagnose(screened, extent, problem, method, end.state, history)]
+    findings = [
+        *screened.findings,
+        *diagnose(screened, extent, levels[-1].problem, method, end.state, history),
+    ]
     warn_of(each for each in findings if each.code not in CERTAIN)
     doubts, unchecked = ranked(findings)
-    measured = {"tube_output": "measured"} if end.state.tube_moved else {}
+    found = curve_settings(method, bool(end.state.has_metal)) | run_settings(levels, mesh)
+    found |= {"tube_output": "measured"} if end.state.tube_moved else {}
     return Result(
         red,
         grid,
         history,
         Status(converged, int(end.iterations), screened.masked_pixels, doubts, scan.commissioned, unchecked),
-        settings | curve_settings(method, bool(end.state.has_metal)) | {"devices": mesh.size} | measured,
+        settings | found,
         determined(grid, screened.coverage),
         uncorrected,
         scatter if method.scatter is not None or scatter.any() else None,
@@ -114,7 +124,7 @@ def reconstruct(
 
 
 def _run(
-    problem: Problem,
+    levels: list[Level],
     method: Method,
     key: np.ndarray,
     initial: Any,
@@ -123,25 +133,28 @@ def _run(
     job: str,
     show: bool,
 ) -> _Outcome:
-    """Between iterations the host can show progress, save and be interrupted."""
+    """Between stages the host can show progress, save and be interrupted."""
     stored = None if checkpoint is None else read_checkpoint(checkpoint, job)
-    with tqdm(
-        total=len(method.steps.passes), desc="reconstructing", unit="iteration", disable=not show
-    ) as bar:
-        loop = sharded.CompiledLoop(mesh, problem, method, key, initial)
-        state, uncorrected = loop.begin()
-        uncorrected, rows = sharded.fetch(uncorrected), np.zeros((0, 3), np.float32)
+    rows = np.zeros((0, 3), np.float32) if stored is None else stored[0]
+    with ProgressBar(expected_work(levels, method), show) as bar:
+        loop = sharded.CompiledLoop(mesh, levels, method, key, initial)
+        loop.wait()
+        with bar.stage("starting image", 0):
+            state, uncorrected = loop.begin()
+        uncorrected = sharded.fetch(uncorrected)
         if stored is not None:
-            state = sharded.replicate(jax.tree.unflatten(jax.tree.structure(state), stored[1:]), mesh)
-            rows = stored[0]
-            bar.update(len(rows))
-        for step in loop.steps[len(rows) :]:
+            shape = jax.tree.structure(loop.refine(state) if len(rows) > loop.first_fine else state)
+            state = sharded.replicate(jax.tree.unflatten(shape, stored[1:]), mesh)
+            bar.skip(len(rows))
+        for row in range(len(rows), len(method.steps.passes)):
             if sharded.fetch(state.stopped):
                 break
-            state, entry = loop.update_image(loop.estimate_scatter(state, step), step)
+            if row < loop.first_fine:
+                with bar.stage("scatter", row):
+                    state = loop.estimate_scatter(state, row)
+            with bar.stage("image", row):
+                state, entry = loop.update_image(loop.refine(state) if row == loop.first_fine else state, row)
             rows = np.vstack([rows, jax.tree.leaves(sharded.fetch(entry))])
             if checkpoint is not None and jax.process_index() == 0:
                 write_checkpoint(checkpoint, job, [rows, *jax.tree.leaves(sharded.fetch(state))])
-            bar.set_postfix_str(f"residual {rows[-1, 0]:.4f}, change {rows[-1, 1]:.4f}", refresh=False)
-            bar.update()
     return _Outcome(sharded.fetch(state), History(*rows.T), uncorrected, *sharded.fetch(loop.finish(state)))

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jdcbct.batches import Batches
 from jdcbct.checks.extent import Extent, find_extent, working_domain
 from jdcbct.checks.inspection import Inspection
 from jdcbct.checks.screening import Screened, screen
@@ -16,6 +17,7 @@ from jdcbct.physics.tabulate import build_model, in_field, tabulate_curves
 from jdcbct.precision import as_float32
 from jdcbct.projection.coverage import default_grid
 from jdcbct.projection.fdk import FdkWeights, is_offset
+from jdcbct.reconstruction.level_grids import level_grids
 from jdcbct.scan import Scan
 from jdcbct.scatter.views import along_orbit, scatter_views
 from jdcbct.solver.exposure import Exposure
@@ -65,7 +67,9 @@ def _projections(scan: Scan, subsets: np.ndarray, inspection: Inspection) -> Pro
     )
 
 
-def pose(screened: Screened, method: Method, grid: Grid | None = None) -> tuple[Problem, Extent]:
+def pose(
+    screened: Screened, method: Method, grid: Grid | None, batches: Batches, devices: int = 1
+) -> tuple[Problem, Extent]:
     scan, inspection, seen = screened[:3]
     geometry, curve = scan.geometry, method.curve
     grid, extent = grid or default_grid(geometry), find_extent(geometry, seen, inspection)
@@ -73,7 +77,11 @@ def pose(screened: Screened, method: Method, grid: Grid | None = None) -> tuple[
     model = build_model(scan.beam, geometry, flat, curve, scan.panel, scan.field_mm, coherent)
     matter, metal = tabulate_curves(scan.beam, geometry, curve, curve.with_metal(), coherent_scatter=coherent)
     _check_curve(curve, np.asarray(matter.channel_values[0]))
-    subsets = ordered_subsets(along_orbit(geometry, seen.orbit), method.views_per_subset)
+    size = devices * max(1, int(method.views_per_subset / devices + 0.5))
+    subsets, domain = (
+        ordered_subsets(along_orbit(geometry, seen.orbit), size),
+        working_domain(grid, seen, extent),
+    )
     seen_mm = as_float32(seen.radius) if extent.truncated else None
     problem = Problem(
         _projections(scan, subsets, inspection),
@@ -88,18 +96,18 @@ def pose(screened: Screened, method: Method, grid: Grid | None = None) -> tuple[
             as_float32(0),
         ),
         Noise(as_float32(inspection.noise_gain), as_float32(inspection.line_noise)),
-        Region(
-            working_domain(grid, seen, extent), grid, as_float32(extent.radius), as_float32(extent.z), seen_mm
-        ),
+        Region(domain, grid, *map(as_float32, (extent.radius, extent.z, domain.ends)), seen_mm),
         FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
         scatter_views(geometry, method.scatter_views),
         np.asarray(inspection.saturated_pixels > _SATURATED_SHARE * scan.data.size),
+        batches,
+        level_grids(grid, geometry, seen, extent),
     )
     return problem, extent
 
 
 @validated
-def prepare(scan: Scan, method: Method, grid: Grid | None = None) -> Problem:
+def prepare(scan: Scan, method: Method, grid: Grid | None = None, batches: Batches | None = None) -> Problem:
     """Do all the host's work, for `solve`. Problems of one shape can be stacked with `jax.tree.map`.
 
     It corrects the scan and warns as `reconstruct` does, but for the checks that need an image.
@@ -108,6 +116,7 @@ def prepare(scan: Scan, method: Method, grid: Grid | None = None) -> Problem:
         scan: From `read_scan`, or made of your own arrays.
         method: Its curve, subsets and scatter views shape the problem.
         grid: The result's voxels; by default the field of view.
+        batches: The sizes of the operators' steps; by default the first device's.
     """
     warn_of((screened := screen(scan)).findings)
-    return pose(screened, method, grid)[0]
+    return pose(screened, method, grid, batches or Batches.for_device())[0]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdcbct.scan import Scan
+from jdcbct.solver.levels import Level
 from jdcbct.solver.method import Method
 from jdcbct.solver.problem import Problem
 
@@ -107,7 +108,7 @@ def settings_of(
             "method": method.name,
             **{name: getattr(method, name) for name in sorted(numbers)},
             "prior": method.update.own_prior if method.prior is None else method.prior,
-            "schedule": {name: list(column) for name, column in vars(method.steps).items()},
+            "schedule": {name: list(a) if np.ndim(a) else a for name, a in vars(method.steps).items()},
             "initial": initial,
             "beam": {"mean_kev": beam.energy_kev @ beam.photon_fraction, **vars(beam)},
             "panel": given.panel,
@@ -115,11 +116,25 @@ def settings_of(
             "field_mm": given.field_mm,
             "binning": (given.stored_shape or given.geometry.shape)[1] // given.geometry.shape[1],
             "domain_shape": problem.domain.shape,
+            "batches": problem.batches,
             "line_noise": problem.noise.of_lines,
             "tube_output": measured if given.tube_output is None else "stated",
             "key": key,
         }
     )
+
+
+def run_settings(levels: list[Level], mesh: Any) -> dict[str, Any]:
+    """Where the work was done, and on which grids."""
+    device, domains = mesh.local_devices[0], [level.problem.domain for level in levels]
+    return {
+        "platform": device.platform,
+        "device_kind": device.device_kind,
+        "devices": mesh.size,
+        "processes": len({each.process_index for each in mesh.devices.flat}),
+        "subset_size": levels[0].problem.projections.subset_size,
+        "levels": [{"shape": list(a.shape), "voxel_size_mm": list(a.voxel_size)} for a in domains],
+    }
 
 
 def curve_settings(method: Method, has_metal: bool) -> dict[str, Any]:

@@ -68,18 +68,18 @@ class Body(eqx.Module):
     def depths(self, view: Geometry) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The bounds' nearest and farthest depth from the source."""
         source, _, normal = view.frame()
-        middle = (self.centre - source) @ normal
-        half = jnp.minimum(self.radius, jnp.abs(normal) @ (self.high - self.low) / 2)
+        middle = dot(self.centre - source, normal)
+        half = jnp.minimum(self.radius, dot(jnp.abs(normal), self.high - self.low) / 2)
         return materialise((jnp.maximum(middle - half, 1e-3 * view.source_to_axis), middle + half))
 
     def lit_window(self, view: Geometry, model: Model) -> Float[Array, "2 2"]:
         """The part of the field that the bounds shade: low and high row, then column, as `pixel_offsets`."""
         source, across, _ = view.frame()
-        half = jnp.minimum(self.radius, jnp.abs(across) @ (self.high - self.low) / 2)
+        half = jnp.minimum(self.radius, dot(jnp.abs(across), self.high - self.low) / 2)
         sides = jnp.stack(
             [
                 jnp.stack([self.low[2], self.high[2]]) - source[2],
-                (self.centre - source) @ across + half * np.array([-1, 1], np.float32),
+                dot(self.centre - source, across) + half * np.array([-1, 1], np.float32),
             ]
         )
         shadow = sides[..., None] * view.source_to_detector / jnp.stack(self.depths(view))

@@ -5,6 +5,7 @@ aiming at a random panel point. Rayleigh is too narrow for that, so it is scored
 deflected heads for the panel. Russian roulette ends light photons, and new ones take their lanes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,18 +14,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
+from jdcbct.batches import Batches
 from jdcbct.fusion import dot, materialise, take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.gradients import no_gradient
 from jdcbct.physics import lookup
 from jdcbct.physics.matter import DEFLECTION_ENERGIES, DEFLECTION_QUANTILES, Matter
 from jdcbct.physics.model import Model
-from jdcbct.precision import single_precision
+from jdcbct.precision import is_traced, single_precision
 from jdcbct.scatter.body import Body, Emission, Vectors, emission_of, enclose, running_sum
 from jdcbct.validation import validated
 
 CELLS = (16, 16)
-_LANES = 2048
+# With fixed trips: the flights allowed for each photon, and those after the last has been launched.
+_FLIGHTS, _LAST_FLIGHTS = 4, 32
 _GROUPS = 16  # independent parts of the run, whose spread gives the standard error
 _STEPS = 32
 _RAYLEIGH_CHANCE = 0.2  # above its natural share, since only these flights score it
@@ -129,9 +132,12 @@ def _score_rayleigh(
     """The cell and signal of Rayleigh-deflected photons that fly straight on to the panel."""
     source, across, normal = view.frame()
     offset = photons.position - source[:, None]
-    ahead = normal @ photons.direction
-    hit = offset + (view.source_to_detector - normal @ offset) / jnp.maximum(ahead, 1e-6) * photons.direction
-    position = (hit[2], across @ hit)
+    ahead = dot(normal, photons.direction)
+    hit = (
+        offset
+        + (view.source_to_detector - dot(normal, offset)) / jnp.maximum(ahead, 1e-6) * photons.direction
+    )
+    position = (hit[2], dot(across, hit))
     shift = view.detector_offset - view.source_offset
     v, u = ((position[a] - shift[a]) / view.panel_size[a] + 0.5 for a in (0, 1))
     lands = photons.deflected & (ahead > 1e-6) & (v >= 0) & (v < 1) & (u >= 0) & (u < 1)
@@ -185,7 +191,7 @@ def _score_compton(
     depth = _march(body, model.matter, photons.position, direction, leaving, random[2])[2].sum(0)
     momentum = lookup.momentum_index(energy, cosine)
     form = jnp.maximum(jnp.add(*site.parts(model.matter.form_per_mm[_COMPTON], momentum)), 0)
-    solid_angle = size[0] * size[1] * jnp.maximum(normal @ direction, 0) / squared
+    solid_angle = size[0] * size[1] * jnp.maximum(dot(normal, direction), 0) / squared
     chance = lookup.klein_nishina(energy, cosine) * form / site.mu_per_mm * solid_angle * jnp.exp(-depth)
     signal = model.detected(leaving, direction, (v, u), view)
     return _cell(random[:2], cells), photons.weight * photons.scale * chance * signal
@@ -225,20 +231,33 @@ def _collide(photons: _Photons, site: _Site, matter: Matter, random: Array) -> _
 
 @jax.named_scope("transport_view")
 def transport_view(
-    body: Body, view: Geometry, model: Model, key: PRNGKeyArray, photons: Any, cells: tuple[int, ...] = CELLS
+    body: Body,
+    view: Geometry,
+    model: Model,
+    key: PRNGKeyArray,
+    photons: Any,
+    cells: tuple[int, ...] = CELLS,
+    batches: Batches | None = None,
 ) -> Tally:
-    """One view, from at least `photons` histories aimed at the body. `photons` may be traced."""
+    """One view, from about `photons` histories aimed at the body. `photons` may be traced."""
+    batches = batches or Batches.for_device()
+    lanes = _GROUPS * -(-batches.photons // _GROUPS)
+    launches = (jnp.ceil if is_traced(photons) else math.ceil)(photons * _FLIGHTS / lanes)
     window, count = body.lit_window(view, model), cells[0] * cells[1]
     group, normal, emission = (
-        jnp.arange(_LANES, dtype=jnp.int32) % _GROUPS,
+        jnp.arange(lanes, dtype=jnp.int32) % _GROUPS,
         view.frame()[2],
         emission_of(model),
     )
 
     def step(state: tuple[Array, _Photons, Array, Array]) -> tuple[Array, _Photons, Array, Array]:
         number, old, launched, tally = state
-        random = jax.random.uniform(jax.random.fold_in(key, number), (13, _LANES), jnp.float32)
-        refill = (old.weight <= 0) & (launched.astype(jnp.float32).sum() < photons)
+        random = jax.random.uniform(jax.random.fold_in(key, number), (13, lanes), jnp.float32)
+        refill = (old.weight <= 0) & (
+            number.astype(jnp.float32) < launches
+            if batches.fixed_trips
+            else launched.astype(jnp.float32).sum() < photons
+        )
         flying = jax.tree.map(
             lambda a, b: jnp.where(refill, a, b), _launch(view, model, emission, window, random[:3]), old
         )
@@ -289,16 +308,20 @@ def transport_view(
     def busy(state: tuple[Array, _Photons, Array, Array]) -> Array:
         return (state[1].weight > 0).any() | (state[2].astype(jnp.float32).sum() < photons)
 
-    empty = _launch(view, model, emission, window, jnp.zeros((3, _LANES), jnp.float32))._replace(
-        weight=jnp.zeros(_LANES, jnp.float32)
+    empty = _launch(view, model, emission, window, jnp.zeros((3, lanes), jnp.float32))._replace(
+        weight=jnp.zeros(lanes, jnp.float32)
     )
     start = (
         jnp.zeros((), jnp.int32),
         empty,
-        jnp.zeros(_LANES, jnp.int32),
+        jnp.zeros(lanes, jnp.int32),
         jnp.zeros(_GROUPS * 3 * count, jnp.float32),
     )
-    _, _, launched, tally = lax.while_loop(busy, step, start)
+    if batches.fixed_trips:
+        trips = launches.astype(jnp.int32) if is_traced(photons) else launches
+        _, _, launched, tally = lax.fori_loop(0, trips + _LAST_FLIGHTS, lambda _, state: step(state), start)
+    else:
+        _, _, launched, tally = lax.while_loop(busy, step, start)
     histories = jnp.maximum(launched.reshape(-1, _GROUPS).astype(jnp.float32).sum(0), 1)
     cell_mm2 = view.panel_size[0] * view.panel_size[1] / count
     groups = tally.reshape(_GROUPS, 3, *cells) / (histories[:, None, None, None] * cell_mm2)
@@ -319,6 +342,7 @@ def monte_carlo(
     key: PRNGKeyArray,
     photons: Any = 1e6,
     cells: tuple[int, int] = CELLS,
+    batches: Batches | None = None,
 ) -> Tally:
     """Scatter by order in each view, by photon transport. It has no gradient.
 
@@ -330,10 +354,11 @@ def monte_carlo(
         key: Seeds the photons.
         photons: Histories in each view. As an array it is traced, so that a new number compiles nothing.
         cells: The rows and columns of the cells that tile the panel.
+        batches: The sizes of its steps; by default the first device's.
     """
-    body, photons = enclose(red, grid), jnp.asarray(photons, jnp.float32)
+    body, photons = enclose(red, grid), jnp.float32(photons) if is_traced(photons) else float(photons)
     geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
     return lax.map(
-        lambda each: transport_view(body, each[0], model, each[1], photons, cells), (geometry, keys)
+        lambda each: transport_view(body, each[0], model, each[1], photons, cells, batches), (geometry, keys)
     )

@@ -97,6 +97,7 @@ def voxel_to_pixel(
 
 @eqx.filter_jit
 @validated
+@jax.default_matmul_precision("highest")
 @no_gradient("single scatter has no gradient in the geometry; compute it at a fixed geometry", "geometry")
 def single_scatter_sum(
     red: Shaped[ArrayLike, "z y x"],

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
+from jdcbct.batches import Batches
 from jdcbct.fusion import dot, materialise, take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.gradients import no_gradient
@@ -24,8 +25,7 @@ from jdcbct.precision import single_precision
 from jdcbct.scatter.body import Body, emission_of, enclose, running_sum
 from jdcbct.validation import validated
 
-RAYS_PER_BATCH = 64
-_NODES_PER_BATCH = 64
+RAYS_PER_BUNDLE = 64
 _STEPS = 24
 _FRUSTUM = (64, 96, 96)  # depth, rows, columns
 _FORWARD_LOBE_RAD = 0.12  # rays crowd within about this of the primary's direction, where Rayleigh peaks
@@ -80,7 +80,7 @@ def _rays_from_nodes(
     source, across, normal = view.frame()
     sdd = view.source_to_detector
     start = jnp.stack([source[a] + sdd * normal[a] + u * across[a] for a in (0, 1)] + [source[2] + v])
-    side, ahead = (body.centre - source) @ across - u, sdd - (body.centre - source) @ normal
+    side, ahead = dot(body.centre - source, across) - u, sdd - dot(body.centre - source, normal)
     distance = jnp.hypot(side, ahead)
     half = jnp.where(distance > body.radius, jnp.arcsin(jnp.minimum(body.radius / distance, 1)), jnp.pi)
     depths = jnp.stack(body.depths(view))
@@ -197,25 +197,33 @@ def _scatter_along_rays(
 
 
 def single_scatter_view(
-    body: Body, view: Geometry, model: Model, key: PRNGKeyArray, batches: Any, nodes: tuple[int, ...] = NODES
+    body: Body,
+    view: Geometry,
+    model: Model,
+    key: PRNGKeyArray,
+    bundles: Any,
+    nodes: tuple[int, ...],
+    batches: Batches,
 ) -> Float[Array, "2 r c"]:
-    """Compton and Rayleigh at the nodes of one view, from `batches` (may be traced) × 64 rays."""
+    """Compton and Rayleigh at the nodes of one view, from `bundles` (may be traced) × 64 rays."""
     window = body.lit_window(view, model)
     fluence = _fluence(body, view, model, window)
     lattice = view.resampled(nodes)
     position = jnp.stack(
         jnp.meshgrid(lattice.pixel_offsets(0), lattice.pixel_offsets(1), indexing="ij")
     ).reshape(2, -1)
-    count, rays = position.shape[1], jnp.float32(batches * RAYS_PER_BATCH)
-    position = jnp.pad(position, ((0, 0), (0, -count % _NODES_PER_BATCH)), "edge")
+    count, steps, each = position.shape[1], bundles, RAYS_PER_BUNDLE
+    together = min(count, max(batches.rays // RAYS_PER_BUNDLE, 1))
+    if isinstance(bundles, int):
+        steps = -(-bundles // max(batches.rays // (together * RAYS_PER_BUNDLE), 1))
+        each *= -(-bundles // max(steps, 1))
+    rays, position = jnp.float32(steps * each), jnp.pad(position, ((0, 0), (0, -count % together)), "edge")
     # One low-discrepancy lattice, shifted at random for each node, so that errors average out.
     table = jnp.concatenate([position, jax.random.uniform(key, (3, position.shape[1]), jnp.float32)])
 
     @jax.checkpoint
     def batch_sum(batch: Array, part: Array) -> Array:
-        ray = (batch * RAYS_PER_BATCH + jnp.arange(RAYS_PER_BATCH, dtype=jnp.int32)[:, None]).astype(
-            jnp.float32
-        )
+        ray = (batch * each + jnp.arange(each, dtype=jnp.int32)[:, None]).astype(jnp.float32)
         shifted = jnp.stack(
             [(ray + part[2]) / rays, ray * _LATTICE_STEPS[0] + part[3], ray * _LATTICE_STEPS[1] + part[4]]
         )
@@ -225,12 +233,12 @@ def single_scatter_view(
     def node_batch(part: Array) -> Array:
         return lax.fori_loop(
             0,
-            batches,
+            steps,
             lambda b, total: total + batch_sum(b, part),
-            jnp.zeros((2, _NODES_PER_BATCH), jnp.float32),
+            jnp.zeros((2, together), jnp.float32),
         )
 
-    total = lax.map(node_batch, jnp.swapaxes(table.reshape(5, -1, _NODES_PER_BATCH), 0, 1))
+    total = lax.map(node_batch, jnp.swapaxes(table.reshape(5, -1, together), 0, 1))
     return jnp.swapaxes(total, 0, 1).reshape(2, -1)[:, :count].reshape(2, *nodes) / rays
 
 
@@ -249,6 +257,7 @@ def single_scatter(
     key: PRNGKeyArray,
     rays: int = 512,
     nodes: Sequence[int] = NODES,
+    batches: Batches | None = None,
 ) -> tuple[Float[Array, "views r c"], Float[Array, "views r c"]]:
     """Single Compton and Rayleigh signal per pixel, at the centres of `nodes` cells that tile the panel.
 
@@ -262,12 +271,17 @@ def single_scatter(
         key: Places the rays.
         rays: From each node; rounded up to a multiple of 64.
         nodes: The rows and columns of the cells.
+        batches: The sizes of its steps; by default the first device's.
     """
-    body, batches = enclose(red, grid), int(np.ceil(rays / RAYS_PER_BATCH))
+    body, bundles, sizes = (
+        enclose(red, grid),
+        int(np.ceil(rays / RAYS_PER_BUNDLE)),
+        batches or Batches.for_device(),
+    )
     geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
     one_view = jax.checkpoint(
-        lambda each: single_scatter_view(body, each[0], model, each[1], batches, tuple(nodes))
+        lambda each: single_scatter_view(body, each[0], model, each[1], bundles, tuple(nodes), sizes)
     )
     both = lax.map(one_view, (geometry, keys))
     return both[:, 0], both[:, 1]

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jdcbct.fusion import take
 from jdcbct.geometry import Grid
 from jdcbct.nodes import NODES, expand
 from jdcbct.projection.fdk import fdk_part
@@ -25,7 +26,7 @@ _CELLS = 48  # across the domain, for the image's smooth response to the level
 _MOST_VOXELS = 128  # across it, for the histogram
 _MOST_SLICES = 24
 _MOST_VIEWS = 90
-_FEWEST_VOXELS = 500
+_FEWEST_VOXELS, _MOST_SAMPLES = 500, 2**15
 _EVEN = 0.06  # a voxel whose neighbours differ by a larger share lies on an edge
 _BINS, _BIN = 512, 0.004  # in the logarithm of the density
 _KERNEL = np.array([1, 4, 6, 4, 1], np.float32)
@@ -64,7 +65,7 @@ class DriftFit(eqx.Module):
         return state.replace(level=level, tube_moved=state.tube_moved | moved, scatter_change=stale)
 
     def _level(self, problem: Problem, state: State) -> Float[Array, ""]:
-        shade, response, even = _shading(problem, state)
+        shade, response, even = _sampled(*_shading(problem, state))
         weight = even.astype(jnp.float32)
 
         def centred(values: Array) -> Array:
@@ -88,6 +89,14 @@ class DriftFit(eqx.Module):
         share = (sharp / jnp.maximum(sharp.max(), 1e-20)) ** 400
         level = (share * levels).sum() / jnp.maximum(share.sum(), 1) + _unabsorbed(problem, state)
         return jnp.where(clear, jnp.clip(level, -widest, widest), 0)
+
+
+def _sampled(shade: Array, response: Array, even: Array) -> tuple[Array, ...]:
+    """No more of the even voxels than a histogram needs, from all over the image."""
+    counted, samples = jnp.cumsum(even, dtype=jnp.int32), min(len(even), _MOST_SAMPLES)
+    rank = jnp.arange(samples, dtype=jnp.int32) * -(-counted[-1] // samples) + 1
+    chosen = jnp.minimum(jnp.searchsorted(counted, rank), len(even) - 1)
+    return take(shade, chosen), take(response, chosen), (rank <= counted[-1]) & take(even, chosen)
 
 
 def _unabsorbed(problem: Problem, state: State) -> Float[Array, ""]:
@@ -135,7 +144,10 @@ def _response(problem: Problem, state: State, grid: Grid) -> Float[Array, "z y x
         problem.geometry[views].resampled(NODES),
     )
     share = jnp.asarray(problem.fdk_weights.share)[views]
-    images = lax.map(lambda each: fdk_part(each, share, problem.fdk_weights, coarse, lattice), both[:, views])
+    images = lax.map(
+        lambda each: fdk_part(each, share, problem.fdk_weights, coarse, lattice, problem.batches),
+        both[:, views],
+    )
     blurred, response = expand(images, grid.shape[1:])
     return jnp.where(blurred > 0, response / blurred, jnp.nan)
 

@@ -1,7 +1,7 @@
 """The default prior: edge-preserving smoothing, and the voxel means that are reported."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -30,6 +30,7 @@ class HuberPrior(Prior):
         most_pull: Its upper bound; twice this is unstable.
     """
 
+    any_grid: ClassVar[bool] = True
     strength: Any = 1.0
     finest_edge: Any = 0.01
     coarsest_edge: Any = 0.025

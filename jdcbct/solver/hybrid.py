@@ -1,7 +1,8 @@
 """The hybrid scatter estimate: analytic single scatter, and multiple scatter fitted to a Monte Carlo."""
 
 import abc
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,14 +13,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, primary_signal
-from jdcbct.fusion import take
+from jdcbct.fusion import materialise, take
 from jdcbct.gradients import no_gradient
 from jdcbct.nodes import NODES, expand, shrink
+from jdcbct.precision import is_traced
 from jdcbct.projection.projector import project
+from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, FOAM_RED, OVERHANG_MM, scattering_body
 from jdcbct.scatter.kernel import fit_kernel, multiple_scatter
-from jdcbct.scatter.monte_carlo import transport_view
-from jdcbct.scatter.single import RAYS_PER_BATCH, single_scatter_view
+from jdcbct.scatter.monte_carlo import CELLS, transport_view
+from jdcbct.scatter.single import RAYS_PER_BUNDLE, single_scatter_view
 from jdcbct.scatter.smoothing import despeckle, match_to_tally
 from jdcbct.solver.drift import DriftFit
 from jdcbct.solver.exposure import open_nodes
@@ -84,7 +87,7 @@ def _lit_unseen_mm(problem: Problem, red: Float[Array, "z y x"], overhang_mm: An
     scale = jnp.mean(geometry.source_to_axis / geometry.source_to_detector)
     lit = jnp.maximum(outward * problem.model.source.field_mm[0] - geometry.panel_size[0] / 2, 0) * scale
     area = (red > 0.5).sum((1, 2), dtype=jnp.float32).max() * domain.voxel_size[1] * domain.voxel_size[2]
-    return jnp.clip(jnp.sqrt(area / np.pi) - domain.extent[0] / 2 - overhang_mm, 0, lit)
+    return jnp.clip(jnp.sqrt(area / np.pi) - jnp.diff(problem.region.box_mm[0]) / 2 - overhang_mm, 0, lit)
 
 
 class HybridScatter(ScatterEstimate):
@@ -106,6 +109,7 @@ class HybridScatter(ScatterEstimate):
         drift: Fits what drifts between scans, where the schedule says; or None.
     """
 
+    any_grid: ClassVar[bool] = True
     held: bool = eqx.field(static=True, default=True)
     photons: Any = 2e5
     rays: Any = 320.0
@@ -162,19 +166,24 @@ class HybridScatter(ScatterEstimate):
         in_view = self.air_red if region.seen_mm is None else min(self.air_red, FOAM_RED)
         air_red = region.in_view(jnp.full((1, *region.domain.shape[1:]), in_view, jnp.float32))
         overhang_mm = self.overhang_mm + _lit_unseen_mm(problem, state.red, self.overhang_mm)
+        # It counts from the prepared domain's end, which a level's may lie beyond.
+        overhang_mm -= jnp.abs(np.float32(region.domain.ends[0]) - region.box_mm[0])
         body = scattering_body(state.red, region.domain, overhang_mm, air_red, self.finest_voxel_mm)
-        channels = model.matter.channels(state.red)
-        batches = jnp.ceil(step.effort * self.rays / RAYS_PER_BATCH - 1e-3).astype(jnp.int32)
-        photons = step.effort * self.photons * jnp.where(step.rough, 1, self._photon_multiplier(state))
+        channels, batches = z_first(materialise(z_last(model.matter.channels(state.red)))), problem.batches
+        bundles, photons = self._effort(state, step, batches.fixed_trips)
 
         def one_view(number: Array) -> tuple[Array, ...]:
             view = problem.geometry[take(views, number)[None]]
-            lines = attenuate(project(channels, region.domain, view, region.radius_mm), model).lines[0]
+            lines = attenuate(project(channels, region.domain, view, region.radius_mm, batches), model).lines[
+                0
+            ]
             ray_key, photon_key = jax.random.split(jax.random.fold_in(key, number))
-            compton, rayleigh = single_scatter_view(body, view[0], model, ray_key, batches, self.nodes)
+            compton, rayleigh = single_scatter_view(
+                body, view[0], model, ray_key, bundles, self.nodes, batches
+            )
             # A couch spreads the rays thin. Without one, smoothing costs more than the speckle does.
             compton = compton if region.seen_mm is None else despeckle(compton)
-            tally = transport_view(body, view[0], model, photon_key, photons)
+            tally = transport_view(body, view[0], model, photon_key, photons, CELLS, batches)
             return (
                 shrink(primary_signal(lines, model), NODES),
                 expand(compton + rayleigh, NODES),
@@ -184,10 +193,16 @@ class HybridScatter(ScatterEstimate):
 
         return problem.projections.map_over_devices(one_view, len(views))
 
-    def _photon_multiplier(self, state: State) -> Array:
-        """More photons where scatter outweighs the primary, since errors count relative to the primary."""
+    def _effort(self, state: State, step: Schedule, fixed: bool) -> tuple[Any, Any]:
+        """Bundles of rays, and photons. With fixed trips every round is given what the hardest would need."""
+        bundles = (1 if fixed else step.effort) * self.rays / RAYS_PER_BUNDLE - 1e-3
+        bundles = jnp.ceil(bundles).astype(jnp.int32) if is_traced(bundles) else math.ceil(bundles)
+        if fixed:
+            return bundles, self.photons * self.photon_range[1]
+        # More photons where scatter outweighs the primary, since errors count relative to the primary.
         ratio = jnp.minimum(state.scatter / jnp.maximum(state.signal - state.scatter, 1e-20), 10)
-        return jnp.clip(jnp.mean(ratio**2) / self.usual_scatter_ratio, *self.photon_range)
+        multiplier = jnp.clip(jnp.mean(ratio**2) / self.usual_scatter_ratio, *self.photon_range)
+        return bundles, step.effort * self.photons * jnp.where(step.rough, 1, multiplier)
 
     def _measured_over_simulated(
         self, measured: Array, primary: Array, scatter: Array, rough: Array
@@ -202,4 +217,5 @@ class HybridScatter(ScatterEstimate):
         simulated = jnp.maximum(total_signal(primary, scatter), 1e-20)
         weight = jnp.where(primary > 0, scatter / simulated, 0) + 1e-6
         ratio = weight * jnp.clip(measured / simulated, 0.25, 2)
-        return jnp.where(rough, (blur @ ratio @ blur) / (blur @ weight @ blur), ratio.sum() / weight.sum())
+        near = jnp.einsum("ar,kvrc,cb->kvab", blur, jnp.stack([ratio, weight]), blur, precision="highest")
+        return jnp.where(rough, near[0] / near[1], ratio.sum() / weight.sum())

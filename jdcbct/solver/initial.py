@@ -9,7 +9,6 @@ from jdcbct.forward.primary import water_equivalent_mm
 from jdcbct.fusion import take
 from jdcbct.nodes import NODES, shrink
 from jdcbct.projection.fdk import fdk_part
-from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.correction import corrected_lines
 from jdcbct.solver.metal import holds_metal
 from jdcbct.solver.problem import Problem
@@ -26,8 +25,10 @@ def filtered_back_projection(
     def add(image: Array, subset: Subset) -> tuple[Array, Array]:
         share = jnp.where(subset.real, take(weights.share, subset.views), 0)
         lines = problem.projections.continue_past_field(lines_of(subset))
-        part = fdk_part(lines, share, weights, region.domain, subset.geometry, region.reach_mm)
-        return voxelwise(jnp.add, image, part), shrink(subset.signal, NODES)
+        image = fdk_part(
+            lines, share, weights, region.domain, subset.geometry, problem.batches, region.reach_mm, image
+        )
+        return image, shrink(subset.signal, NODES)
 
     image, signal = over_subsets(problem, scatter, add, jnp.zeros(region.domain.shape, jnp.float32), scatter)
     return region.confine(problem.projections.sum_over_devices(image)), signal

@@ -10,13 +10,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jdcbct.errors import InputError
-from jdcbct.geometry import Geometry
+from jdcbct.geometry import Geometry, Grid
 from jdcbct.gradients import no_gradient
 from jdcbct.precision import single_precision
 from jdcbct.result import History
 from jdcbct.solver.correction import SHADOW
 from jdcbct.solver.exposure import open_nodes
 from jdcbct.solver.initial import initial_state
+from jdcbct.solver.levels import levels_of, refined, resampled
 from jdcbct.solver.metal import with_late_metal
 from jdcbct.solver.method import Method
 from jdcbct.solver.parts import call_part
@@ -58,21 +59,36 @@ def begin(
 ) -> tuple[Progress, Float[Array, "z y x"]]:
     """The start of the loop, and the uncorrected image."""
     state = initial_state(problem, method.metal_over_bone)
-    uncorrected = method.update.own_prior.report(state.red, problem)[problem.region.window]
+    uncorrected = method.update.own_prior.report(state.red, problem)
+    uncorrected = (
+        resampled(uncorrected, problem.domain, problem.grid)
+        if problem.domain.voxel_size != problem.grid.voxel_size
+        else uncorrected[problem.region.window]
+    )
     if initial is not None:
         state = state.replace(red=state.red.at[problem.region.window].set(initial))
     return Progress(method.update.start(problem, state), jnp.int32(0), jnp.zeros((), bool)), uncorrected
 
 
+def refine(problem: Problem, method: Method, progress: Progress, fine: Grid) -> Progress:
+    """From a coarse problem to the fine one's domain."""
+    return progress._replace(state=refined(progress.state, problem, fine))
+
+
+def fit_drift(problem: Problem, method: Method, progress: Progress, step: Schedule) -> Progress:
+    """The first of an iteration's three stages."""
+    if (estimate := method.acting_scatter) is None or progress.state.backdrop is not None:
+        return progress
+    return progress._replace(state=estimate.fit_drift(problem, progress.state, step))
+
+
 def estimate_scatter(
     problem: Problem, method: Method, progress: Progress, step: Schedule, key: PRNGKeyArray
 ) -> Progress:
-    """The first half of an iteration."""
+    """The second. Scatter is final once there is a backdrop, since the window is not the whole body."""
     state, estimate = progress.state, method.acting_scatter
-    if estimate is None:
+    if estimate is None or state.backdrop is not None:
         return progress._replace(state=state.replace(scatter_change=jnp.float32(0)))
-
-    state = estimate.fit_drift(problem, state, step)
 
     def renew() -> tuple[Array, Array]:
         arguments = problem, state, step, jax.random.fold_in(key, progress.iterations)
@@ -89,7 +105,7 @@ def estimate_scatter(
 def update_image(
     problem: Problem, method: Method, progress: Progress, step: Schedule
 ) -> tuple[Progress, History]:
-    """The second half."""
+    """The third."""
     before, prior = progress.state, method.acting_prior
     state = method.update(problem, before, step, prior)
     state = state.replace(red=call_part("prior", before.red.shape, prior, state.red, problem.domain))
@@ -109,7 +125,8 @@ def iterate(
     """Run some or all of the schedule. Running it in pieces gives the same result as running it whole."""
 
     def advance(progress: Progress, step: Schedule) -> tuple[Progress, History]:
-        return update_image(problem, method, estimate_scatter(problem, method, progress, step, key), step)
+        progress = estimate_scatter(problem, method, fit_drift(problem, method, progress, step), step, key)
+        return update_image(problem, method, progress, step)
 
     def rest(progress: Progress, _: Schedule) -> tuple[Progress, History]:
         return progress, History(*[jnp.float32(jnp.nan)] * 3)
@@ -154,9 +171,17 @@ def solve(
 
     @no_gradient("solve has no gradient in the geometry; fit the geometry through project", "geometry")
     def run(geometry: Geometry) -> Solution:
-        fixed = eqx.tree_at(lambda p: p.geometry, problem, geometry)
-        start = begin(fixed, method, None if initial is None else jnp.asarray(initial, jnp.float32))[0]
-        end, history = iterate(fixed, method, start, method.steps, key)
-        return Solution(*finish(fixed, method, end), history, end.iterations)
+        first, *finer = levels_of(
+            eqx.tree_at(lambda p: p.geometry, problem, geometry), method, initial is None
+        )
+        start = begin(first.problem, method, None if initial is None else jnp.asarray(initial, jnp.float32))[
+            0
+        ]
+        end, history = iterate(first.problem, method, start, first.steps, key)
+        for level in finer:
+            start = refine(first.problem, method, end, level.problem.domain)
+            end, later = iterate(level.problem, method, start, level.steps, key)
+            history = jax.tree.map(jnp.append, history, later)
+        return Solution(*finish([first, *finer][-1].problem, method, end), history, end.iterations)
 
     return run(problem.geometry)

@@ -64,7 +64,7 @@ class PaperSart(ImageUpdate):
 
         def compare(now: State, subset: Subset) -> Comparison:
             volumes = voxelwise(channels_and_segments, now.red, problem.region.support())
-            paths = project(volumes, domain, subset.geometry, problem.region.radius_mm)
+            paths = project(volumes, domain, subset.geometry, problem.region.radius_mm, problem.batches)
             paths, lengths = jnp.split(paths, [len(matter.channel_values)])
             (predicted, by_channel), measured = attenuate(paths, model), subset.lines(step.corrections)
             steps = ray_steps(
@@ -73,7 +73,9 @@ class PaperSart(ImageUpdate):
             steps = jnp.where(subset.scatter < subset.signal, steps, self.starved_weight * steps)
             ones = jnp.broadcast_to(subset.real[:, None, None], steps.shape).astype(jnp.float32)
             rays = jnp.concatenate([by_channel * jnp.where(subset.valid, steps, 0), ones[None]])
-            return Comparison(backproject(rays, domain, subset.geometry), measured, predicted)
+            return Comparison(
+                backproject(rays, domain, subset.geometry, problem.batches), measured, predicted
+            )
 
         def advance(red: Array, sums: Array) -> Array:
             total = dot(sums[:-1], matter.slopes_at(red))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,7 +19,13 @@ from jdcbct.validation import require_real
 
 
 class Prior(eqx.Module):
-    """What is known of images besides the data. This one knows nothing; override any of its methods."""
+    """What is known of images besides the data. This one knows nothing; override any of its methods.
+
+    A prior, estimate or update whose own class sets `any_grid = True` can be run on grids other than the
+    problem's domain. If all of a method's parts can, its first iterations may be coarse.
+    """
+
+    any_grid: ClassVar[bool] = True
 
     def __call__(self, red: Float[Array, "z y x"], grid: Grid) -> Float[Array, "z y x"]:
         """The image to go on with after each image update, once an iteration.

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdcbct.batches import Batches
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.physics.matter import Matter
 from jdcbct.physics.model import Model
@@ -13,7 +14,7 @@ from jdcbct.projection.fdk import FdkWeights
 from jdcbct.scatter.views import ScatterViews
 from jdcbct.solver.exposure import Exposure
 from jdcbct.solver.projections import Projections
-from jdcbct.solver.region import Region
+from jdcbct.solver.region import LevelGrids, Region
 
 
 class Noise(eqx.Module):
@@ -37,6 +38,9 @@ class Problem(eqx.Module):
         fdk_weights: Each view's and ray's share in filtered back projection.
         scatter_views: The few views at which scatter is simulated.
         saturated: Whether so many pixels are that the object's outline may be lost.
+        batches: The sizes of the operators' steps.
+        level_grids: Where parts that take any grid are run, in place of `domain`.
+        stored_open_signal: The open beam at the pixels of the counts, if `geometry` has fewer.
     """
 
     projections: Projections
@@ -49,6 +53,9 @@ class Problem(eqx.Module):
     fdk_weights: FdkWeights
     scatter_views: ScatterViews
     saturated: Any = False
+    batches: Batches = eqx.field(default_factory=Batches)
+    level_grids: LevelGrids | None = None
+    stored_open_signal: Any = None
 
     @property
     def domain(self) -> Grid:
@@ -59,6 +66,13 @@ class Problem(eqx.Module):
     def grid(self) -> Grid:
         """The grid of the result."""
         return self.region.grid
+
+    @property
+    def stored_model(self) -> Model:
+        """The model for the counts' own pixels, on which the panel's effects act."""
+        if self.stored_open_signal is None:
+            return self.model
+        return eqx.tree_at(lambda model: model.source.open_signal, self.model, self.stored_open_signal)
 
     def pixel_at_axis(self) -> Float[Array, " 2"]:
         """Row and column pitch in mm, scaled back to the rotation axis."""

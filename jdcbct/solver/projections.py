@@ -1,5 +1,6 @@
 """The measured counts in ordered subsets, and how devices that each hold some of them work together."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdcbct.fusion import materialise, take
-from jdcbct.projection.slabs import voxelwise
+from jdcbct.geometry import Geometry, Grid
+from jdcbct.projection.slabs import voxelwise, z_first, z_last
 
 
 def fill_masked(
     counts: Float[Array, "n rows columns"],
     valid: Bool[Array, "n rows columns"],
     flat: Float[Any, "#n rows columns"],
+    always: bool = False,
 ) -> Float[Array, "n rows columns"]:
     """Masked pixels take their neighbours' transmission, for the steps that cannot skip a pixel."""
 
@@ -28,7 +31,7 @@ def fill_masked(
         known = near_flat > 0
         return jnp.where(valid, counts, flat * jnp.where(known, near, 1) / jnp.where(known, near_flat, 1))
 
-    return lax.cond(valid.all(), lambda: counts, patch)
+    return patch() if always else lax.cond(valid.all(), lambda: counts, patch)
 
 
 class Projections(eqx.Module):
@@ -67,6 +70,45 @@ class Projections(eqx.Module):
         if self.nearest_lit is None:
             return images
         return take(take(images, self.nearest_lit[0], 1), self.nearest_lit[1], 2)
+
+    def with_field_at(self, shape: tuple[int, ...]) -> "Projections":
+        """For images that are binned to `shape`: only cells that are lit whole count as lit."""
+        if self.nearest_lit is None:
+            return self
+        nearest = []
+        for lit, cells in zip(self.nearest_lit, shape, strict=True):
+            first, last = -(-lit[0] * cells // len(lit)), (lit[-1] + 1) * cells // len(lit) - 1
+            nearest.append(jnp.clip(jnp.arange(cells, dtype=jnp.int32), first, jnp.maximum(last, 0)))
+        return dataclasses.replace(self, nearest_lit=tuple(nearest))
+
+    def backproject_all(
+        self,
+        backproject: Callable[[Array, Grid, Geometry], Array],
+        images: Array,
+        grid: Grid,
+        geometry: Geometry,
+    ) -> Float[Array, "z y x"]:
+        """The back projection of every device's images, of which each device makes some slices.
+
+        Images are small, so this moves half the data that summing a volume from each device would.
+        """
+        if self.axis_name is None or (devices := lax.axis_size(self.axis_name)) == 1:
+            return backproject(images, grid, geometry)
+        images, geometry = lax.all_gather((images, geometry), self.axis_name, tiled=True)
+        slices, slice_mm = -(-grid.shape[0] // devices), grid.voxel_size[0]
+        centre = (grid.origin[0] + (slices - 1) / 2 * slice_mm, *grid.center[1:])
+        # A grid is static, so the scanner moves instead.
+        shift = jnp.array([slices * slice_mm, 0], jnp.float32) * lax.axis_index(self.axis_name).astype(
+            jnp.float32
+        )
+        geometry = dataclasses.replace(
+            geometry,
+            source_offset=geometry.source_offset - shift,
+            detector_offset=geometry.detector_offset - shift,
+        )
+        mine = backproject(images, Grid((slices, *grid.shape[1:]), grid.voxel_size, centre), geometry)
+        parts = jnp.moveaxis(lax.all_gather(z_last(mine), self.axis_name), 0, 2)
+        return z_first(materialise(parts).reshape(*grid.shape[1:], -1)[..., : grid.shape[0]])
 
     def sum_over_devices(self, parts: Any) -> Any:
         return parts if self.axis_name is None else voxelwise(lambda a: lax.psum(a, self.axis_name), parts)

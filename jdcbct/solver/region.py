@@ -12,6 +12,17 @@ from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.slabs import voxelwise
 
 
+class LevelGrids(eqx.Module):
+    """The grids on which parts that take any are run."""
+
+    whole: Grid = eqx.field(static=True)
+    """Holds all that the beam could pass through."""
+    window: Grid | None = eqx.field(static=True)
+    """The result's grid and a margin, if `whole` is coarser than that."""
+    panel_shape: tuple[int, ...] = eqx.field(static=True)
+    """The pixels that suit `whole`."""
+
+
 class Region(eqx.Module):
     domain: Grid = eqx.field(static=True)
     """`grid`, and all else that the beam passes through."""
@@ -19,23 +30,26 @@ class Region(eqx.Module):
     radius_mm: Float[Any, ""]
     heights_mm: Float[Any, " 2"]
     """With the radius, the cylinder that the shadows leave room for."""
+    box_mm: Float[Any, "3 2"]
+    """The low and high faces of the prepared domain, which cut that cylinder."""
     seen_mm: Any = None
     """The radius of the field of view, if there is matter outside it."""
+    within_mm: float | None = eqx.field(static=True, default=None)
+    """A bound on the radius, for a domain that holds only a part of the object."""
 
     @property
     def width_mm(self) -> Float[Array, ""]:
         """A typical diameter of the support, which the domain may cut to less than the cylinder's."""
-        if self.seen_mm is None:
-            return 2 * self.radius_mm
-        return jnp.minimum(2 * self.radius_mm, math.sqrt(math.prod(self.domain.extent[1:])))
+        return jnp.minimum(2 * self.radius_mm, jnp.sqrt(jnp.diff(self.box_mm[1:]).prod()))
 
     def chords_mm(self, geometry: Geometry, gamma: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         """About how far rays at these fan angles run through the support."""
         passing = geometry.source_to_axis[:, None] * jnp.sin(gamma)
         chord = 2 * jnp.sqrt(jnp.maximum(self.radius_mm**2 - passing**2, 0))
-        if self.seen_mm is None:
-            return chord
-        heading, (_, deep, wide) = jnp.deg2rad(geometry.angles_deg)[:, None] - gamma, self.domain.extent
+        heading, (_, deep, wide) = (
+            jnp.deg2rad(geometry.angles_deg)[:, None] - gamma,
+            jnp.diff(self.box_mm)[:, 0],
+        )
         return jnp.minimum(
             chord, 1 / jnp.maximum(jnp.abs(jnp.cos(heading)) / deep, jnp.abs(jnp.sin(heading)) / wide)
         )
@@ -63,12 +77,15 @@ class Region(eqx.Module):
         """A static bound on the radius."""
         sides = zip(self.domain.center[1:], self.domain.extent[1:], self.domain.voxel_size[1:], strict=True)
         reach = [abs(centre) + extent / 2 + size for centre, extent, size in sides]
+        if self.within_mm is not None:
+            return min(self.within_mm, math.hypot(*reach))
         return max(reach) if self.seen_mm is None else math.hypot(*reach)
 
     def support(self) -> Bool[Array, "z y x"]:
-        """The domain's voxels within the cylinder."""
+        """The domain's voxels within the cylinder and the box."""
         z, y, x = map(self.domain.coordinates, range(3))
-        across = jnp.hypot(x, y[:, None]) <= self.radius_mm
+        deep, wide = ((a > self.box_mm[axis, 0]) & (a < self.box_mm[axis, 1]) for axis, a in ((1, y), (2, x)))
+        across = (jnp.hypot(x, y[:, None]) <= self.radius_mm) & deep[:, None] & wide
         across, along = materialise((across, (z >= self.heights_mm[0]) & (z <= self.heights_mm[1])))
         return voxelwise(jnp.logical_and, along[:, None, None], across[None])
 

@@ -5,7 +5,7 @@ That is the paper's voxel-adaptive step, a change of RED inverse to the local sl
 back projection however many segments the curve has.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from scipy.fft import next_fast_len
 from jdcbct.forward.counts import background_share
 from jdcbct.forward.primary import attenuate, primary_signal
 from jdcbct.fusion import materialise
+from jdcbct.geometry import Geometry, Grid
 from jdcbct.physics.lookup import piecewise
 from jdcbct.projection.orbit import fan_angles, panel_taper
 from jdcbct.projection.projector import project
@@ -42,6 +43,7 @@ class WeightedSart(ImageUpdate):
         scatter_error: The share of the removed scatter that is uncertain; it matters where rays starve.
     """
 
+    any_grid: ClassVar[bool] = True
     smoothing: float = eqx.field(static=True, default=1.0)
     model_error: Any = 0.03
     scatter_error: Any = 0.01
@@ -58,11 +60,22 @@ class WeightedSart(ImageUpdate):
         # A body must grow outward slowly: packing is far better at adding to it than at taking away.
         couch_only = ~is_truncated(state.red, region)
 
+        backdrop, batches = state.backdrop, problem.batches
+        outside = None if backdrop is None else backdrop.channels(model.matter)
+
+        def paths_mm(image: Array, views: Geometry) -> Array:
+            channels = voxelwise(lambda a: jnp.stack([a, *(piecewise(a, knots, b) for b in others)]), image)
+            if backdrop is None or outside is None:
+                return project(channels, region.domain, views, region.radius_mm, batches)
+            channels = voxelwise(jnp.multiply, channels, backdrop.fine_share(region.domain))
+            inside = project(channels, region.domain, views, region.radius_mm, batches)
+            return inside + backdrop.paths_mm(outside, views, batches)
+
+        def spread(images: Array, grid: Grid, views: Geometry) -> Array:
+            return backproject_voxelwise(images, grid, views, batches, 0, step.extrude, region.reach_mm)
+
         def compare(now: State, subset: Subset) -> Comparison:
-            channels = voxelwise(lambda a: jnp.stack([a, *(piecewise(a, knots, b) for b in others)]), now.red)
-            predicted, slopes = attenuate(
-                project(channels, region.domain, subset.geometry, region.radius_mm), model
-            )
+            predicted, slopes = attenuate(paths_mm(now.red, subset.geometry), model)
             variance = self._line_variance(
                 problem, primary_signal(predicted, model), subset.scatter, background
             )
@@ -73,10 +86,8 @@ class WeightedSart(ImageUpdate):
             )
             miss = _precondition(problem, subset, (measured - predicted) / slopes[0], trust)
             miss = jnp.where(step.extrude, problem.projections.continue_past_field(miss), miss)
-            change = backproject_voxelwise(
-                miss, region.domain, subset.geometry, 0, step.extrude, region.reach_mm
-            )
-            return Comparison(region.per_view_share(change, couch_only), measured, predicted)
+            change = problem.projections.backproject_all(spread, miss, region.domain, subset.geometry)
+            return Comparison(region.per_view_share(change, couch_only), measured, predicted, summed=True)
 
         attenuation = state.replace(red=model.matter.relative_attenuation(state.red))
         attenuation = sweep(problem, attenuation, step, prior, compare)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -33,6 +34,8 @@ class Schedule(eqx.Module):
             view is made solid out there.
         may_stop: The run ends here if the image changed by less than the method's tolerance.
         fit_drift: The image has settled enough for the scatter estimate to fit what drifts between scans.
+        coarse: One number: so many first iterations may run on a coarse grid. None do unless others follow,
+            and those neither estimate scatter nor fit drift.
     """
 
     passes: Float[Any, "*steps"]
@@ -45,6 +48,7 @@ class Schedule(eqx.Module):
     extrude: Bool[Any, "*steps"]
     may_stop: Bool[Any, "*steps"]
     fit_drift: Bool[Any, "*steps"]
+    coarse: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class Schedule(eqx.Module):
         extrude: Any = False,
         may_stop: Any = True,
         fit_drift: Any = False,
+        coarse: int = 0,
     ):
         numbers = passes, relaxation, effort, settled_below, corrections, most_subsets
         flags = rough, extrude, may_stop, fit_drift
@@ -70,10 +75,17 @@ class Schedule(eqx.Module):
             )
         if xp is np and not all((np.isfinite(column) & (column >= 0)).all() for column in columns):
             raise InputError("a schedule's numbers must be finite and not negative")
-        for field, column in zip(dataclasses.fields(self), columns, strict=True):
+        for field, column in zip(dataclasses.fields(self)[:-1], columns, strict=True):
             setattr(self, field.name, xp.array(xp.broadcast_to(column, shape)))
+        if not isinstance(coarse, Integral) or coarse < 0:
+            raise InputError(f"a schedule's `coarse` is one count of iterations, not {coarse!r}")
+        late = (self.effort[coarse:], self.fit_drift[coarse:])
+        self.coarse = int(coarse) if coarse < shape[0] and (is_traced(late) or not np.any(late)) else 0
 
     def __getitem__(self, index: Any) -> Schedule:
+        if isinstance(index, slice) and len(rows := range(len(self.passes))[index]):
+            columns = (column[index] for column in jax.tree.leaves(self))
+            return Schedule(*columns, coarse=sum(row < self.coarse for row in rows))
         return jax.tree.map(lambda column: column[index], self)
 
     def split(self) -> list[Schedule]:

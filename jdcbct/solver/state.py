@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jdcbct.physics.model import Model
+from jdcbct.solver.backdrop import Backdrop
 from jdcbct.solver.exposure import Exposure
 from jdcbct.solver.problem import Problem
 
@@ -30,6 +31,7 @@ class State(eqx.Module):
         memory: Whatever arrays the image update keeps between iterations.
         level: The additive level that has been found in every pixel.
         tube_moved: Whether a tube that seemed steady has been found not to be.
+        backdrop: The coarse image of all the matter, once the domain is only a window on it.
     """
 
     red: Float[Any, "z y x"]
@@ -43,6 +45,7 @@ class State(eqx.Module):
     memory: Any = None
     level: Any = 0.0
     tube_moved: Any = False
+    backdrop: Backdrop | None = None
 
     def replace(self, **changes: Any) -> State:
         """A copy with some fields changed.

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jdcbct.forward.counts import restore
 from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry
-from jdcbct.nodes import expand
+from jdcbct.nodes import expand, shrink
 from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.solver.correction import corrected_lines, non_negative
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.projections import fill_masked
 
+_VALID_SHARE = 0.6  # of its pixels, for a binned one to count
 _CHECKPOINTS = 8  # images that reverse mode keeps, however many subsets there are; it recomputes the rest
 
 
@@ -53,16 +54,18 @@ class Subset(eqx.Module):
 
 def subset_reader(problem: Problem, scatter: Float[Array, "views r c"]) -> Callable[[Any], Subset]:
     """A function from a subset's number to its views, given the scatter at the nodes."""
-    open_signal = jnp.asarray(problem.model.source.open_signal)
+    open_signal, stored = jnp.asarray(problem.model.source.open_signal), problem.stored_model
     exposure = problem.exposure.given(scatter, problem.model)
 
     def read(number: Any) -> Subset:
         views, counts, valid = problem.projections.read(number)
         real, views = views >= 0, jnp.maximum(views, 0)
         output = take(exposure, views)
-        signal = restore(
-            fill_masked(counts, valid, open_signal * output[:, None, None]), problem.model, output
-        )
+        flat = stored.source.open_signal * output[:, None, None]
+        signal = restore(fill_masked(counts, valid, flat, problem.batches.fixed_trips), stored, output)
+        if stored is not problem.model:
+            signal, valid = (shrink(a.astype(jnp.float32), open_signal.shape) for a in (signal, valid))
+            valid = materialise(valid > _VALID_SHARE)
         signal = signal - problem.exposure.level
         at_pixels = non_negative(expand(take(scatter, views), problem.geometry.shape))
         geometry, valid = problem.geometry[views], valid & real[:, None, None]

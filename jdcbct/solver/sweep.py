@@ -30,12 +30,14 @@ class Comparison(eqx.Module):
         measured: Their corrected line integrals, [view, row, column].
         predicted: The image's line integrals.
         scatter: Their scatter at the nodes, from an update that estimates its own.
+        summed: `change` already holds every device's views.
     """
 
     change: Any
     measured: Float[Array, "n rows columns"]
     predicted: Float[Array, "n rows columns"]
     scatter: Float[Array, "n r c"] | None = None
+    summed: bool = eqx.field(static=True, default=False)
 
 
 def root_mean(squares: Array, count: Array) -> Float[Array, ""]:
@@ -78,7 +80,8 @@ def sweep(
             )
 
         found = compare(now, subset)
-        moved = (move or relax)(now, problem.projections.sum_over_devices(found.change), constrain)
+        change = found.change if found.summed else problem.projections.sum_over_devices(found.change)
+        moved = (move or relax)(now, change, constrain)
         miss = jnp.where(subset.valid, found.measured - found.predicted, 0).astype(jnp.float32)
         shadow = (subset.valid & (found.predicted > SHADOW)).astype(jnp.float32)
         scatter = take(state.scatter, subset.views) if found.scatter is None else found.scatter

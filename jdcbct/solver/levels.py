@@ -1,0 +1,78 @@
+"""Scatter, hardening and far matter are smooth, so they settle on a coarse grid. The fine one adds detail.
+
+Each level is an ordinary `Problem` for the one loop, made from the prepared one. Its grid depends on the
+protocol and hardly on the object, so that scans share compiled code.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jdcbct.geometry import Grid
+from jdcbct.nodes import shrink
+from jdcbct.solver.backdrop import Backdrop
+from jdcbct.solver.method import Method
+from jdcbct.solver.problem import Noise, Problem
+from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.state import State
+
+
+class Level(NamedTuple):
+    problem: Problem
+    steps: Schedule
+
+
+def levels_of(problem: Problem, method: Method, from_fdk: bool = True) -> list[Level]:
+    """The whole beam, then the window if the first is coarse. An initial image has detail from the start."""
+    grids, steps, region = problem.level_grids, method.steps, problem.region
+    problem = dataclasses.replace(problem, level_grids=None)
+    if grids is None or not (from_fdk and method.takes_any_grid) or (grids.window and not steps.coarse):
+        return [Level(problem, steps)]
+    whole = dataclasses.replace(problem, region=dataclasses.replace(region, domain=grids.whole))
+    if grids.window is None:
+        return [Level(whole, steps)]
+    # What lies outside the field of view is settled by then.
+    window = dataclasses.replace(region, domain=grids.window, seen_mm=None, within_mm=whole.region.reach_mm)
+    early = eqx.tree_at(lambda s: s.may_stop, steps[: steps.coarse], np.zeros(steps.coarse, bool))
+    return [
+        Level(_binned(whole, grids.panel_shape), early),
+        Level(dataclasses.replace(problem, region=window), steps[steps.coarse :]),
+    ]
+
+
+def _binned(problem: Problem, shape: tuple[int, ...]) -> Problem:
+    """The counts stay as they are, and are averaged as each subset is read."""
+    model, source, projections = problem.model, problem.model.source, problem.projections
+    lines, pixels = source.primary_lines, float(np.prod(problem.geometry.shape) / np.prod(shape))
+    if jnp.ndim(lines.photons) == 3:  # a spectrum for each pixel
+        cells = tuple(1 if n == 1 else m for n, m in zip(lines.photons.shape[1:], shape, strict=True))
+        lines = dataclasses.replace(lines, photons=shrink(lines.photons, cells))
+    source = dataclasses.replace(source, open_signal=shrink(source.open_signal, shape), primary_lines=lines)
+    return dataclasses.replace(
+        problem,
+        projections=projections.with_field_at(shape),
+        geometry=problem.geometry.resampled(shape),
+        model=dataclasses.replace(model, source=source),
+        noise=Noise(problem.noise.gain / pixels, problem.noise.of_lines / pixels**0.5),
+        stored_open_signal=model.source.open_signal,
+    )
+
+
+def resampled(image: Float[Array, "z y x"], grid: Grid, onto: Grid) -> Float[Array, "k j i"]:
+    """Linear between the voxels' centres, as the projector sees an image."""
+    weights: list[Any] = []
+    for axis, count in enumerate(grid.shape):
+        position = np.clip((onto.coordinates(axis) - grid.origin[axis]) / grid.voxel_size[axis], 0, count - 1)
+        weights.append(np.float32(np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0)))
+    return jnp.einsum("zyx,kz,jy,ix->kji", image, *weights, precision="highest")
+
+
+def refined(state: State, coarse: Problem, window: Grid) -> State:
+    """The coarse level's last state as the fine one's first."""
+    backdrop = Backdrop(state.red, coarse.region, window, coarse.geometry.shape)
+    red = resampled(state.red, coarse.domain, window)
+    return state.replace(red=red, backdrop=backdrop, scatter_change=jnp.float32(0))
