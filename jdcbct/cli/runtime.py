@@ -19,6 +19,8 @@ from jdcbct.memory import COMPILER_BYTES, require_memory
 _MOST_CPU_DEVICES = 4  # each holds its own copy of the image
 _CACHE_BYTES = 2**29
 _LAST_PORT = 65535
+# These passes take a sixth of the compiling on a CPU, and gain nothing. XLA ignores names that it has dropped.
+_QUICKER_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 
 
 def mend_cache(complaint: str) -> None:
@@ -104,6 +106,8 @@ def configure(distributed: bool = False) -> None:
     _keep_compiled_code()
     if "JAX_LOGGING_LEVEL" not in os.environ:
         _quieten_logs()
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_QUICKER_COMPILING}".strip()
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and not distributed:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -20,6 +20,11 @@ from jdcbct.solver.method import Method
 from jdcbct.solver.problem import Problem
 
 AXIS = "views"
+# Compiling is half of a small first run on a CPU. The first set costs no speed. The second halves the
+# compiling and the speed, which suits the stages that run briefly.
+_HOT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_BRIEF = _HOT | {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {"scatter": _HOT | {"xla_cpu_enable_fast_min_max": True}, "begin": _BRIEF, "drift": _BRIEF, "refine": _BRIEF, "finish": _BRIEF}
 _EVERYWHERE = PartitionSpec()
 _SHARES = PartitionSpec(AXIS), PartitionSpec(None, AXIS), PartitionSpec(None, AXIS)
 
@@ -106,6 +111,15 @@ _keeping = jax.jit(_on_mesh, static_argnums=(0, 1, 2))
 _advancing = jax.jit(_on_mesh, static_argnums=(0, 1, 2), donate_argnums=5)
 
 
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if "option" not in str(error):  # XLA drops options from time to time
+            raise
+        return lowered.compile()
+
+
 class CompiledLoop:
     """The loop's stages on a mesh. They are apart so that the host can act between them.
 
@@ -127,9 +141,11 @@ class CompiledLoop:
         # XLA compiles a program mostly on one core, so the stages are compiled side by side.
         pool, self._stages = ThreadPoolExecutor(3), dict[str, tuple[Future, Problem, Any]]()
 
+        on_cpu = mesh.local_devices[0].platform == "cpu"
+
         def add(name: str, program: Any, stage: Callable, problem: Problem, *rest: Any) -> Any:
             lowered = program.lower(stage, mesh, fixed, problem, arrays, *rest)
-            self._stages[name] = pool.submit(lowered.compile), problem, arrays
+            self._stages[name] = pool.submit(_compile, lowered, _CPU_OPTIONS.get(name, _HOT) if on_cpu else {}), problem, arrays
             everywhere = NamedSharding(mesh, _EVERYWHERE)
             return jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=everywhere), lowered.out_info

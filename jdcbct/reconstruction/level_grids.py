@@ -7,13 +7,14 @@ import numpy as np
 from jdcbct.checks.extent import Extent, farthest_matter_mm, working_domain
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.coverage import Coverage, pixel_at_axis
+from jdcbct.solver.backdrop import UNFADED
 from jdcbct.solver.region import LevelGrids
 
 _COUCH_REACH_MM = 330.0  # room for a treatment couch and a wide patient
 _CORNERS = 1.25  # how much farther than its side a box's matter may lie from the axis
 _CELLS_IN_VIEW, _CELLS_IN_ALL, _FEWEST_SLICES = 128, 165, 24
 _WORTH_A_LEVEL = 1.5  # the least ratio of the coarse voxel to the fine
-_MARGIN_CELLS = 2
+_MARGIN_CELLS = 1.5
 
 
 def _reaches_mm(seen: Coverage, extent: Extent) -> tuple[float, float]:
@@ -49,10 +50,10 @@ def level_grids(grid: Grid, geometry: Geometry, seen: Coverage, extent: Extent) 
 
     size = np.maximum([min(coarse_mm, room.extent[0] / _FEWEST_SLICES), coarse_mm, coarse_mm], fine_mm)
     whole = _grown(
-        Grid(np.ceil(room.extent / size - 0.01).tolist(), size.tolist(), room.center), np.zeros((3, 2), int)
+        Grid(np.ceil(room.extent / size - 0.5).tolist(), size.tolist(), room.center), np.zeros((3, 2), int)
     )
     beyond = np.round(np.abs(room.ends - grid.ends) / fine_mm[:, None])
-    margin = np.ceil(_MARGIN_CELLS * size / fine_mm - 0.01)[:, None]
+    margin = UNFADED + np.ceil(_MARGIN_CELLS * size / fine_mm - 0.01)[:, None]
     window = _grown(grid, np.where(beyond <= 2 * margin, beyond, margin).astype(int))
     binning = np.maximum(np.floor(size[:2] / pixel_at_axis(geometry) + 0.4), 1)
     return LevelGrids(whole, window, tuple(int(n) for n in np.ceil(geometry.shape / binning)))

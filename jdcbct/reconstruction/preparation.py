@@ -23,11 +23,10 @@ from jdcbct.scatter.views import along_orbit, scatter_views
 from jdcbct.solver.exposure import Exposure
 from jdcbct.solver.method import Method
 from jdcbct.solver.problem import Noise, Problem
-from jdcbct.solver.projections import Projections
+from jdcbct.solver.projections import Projections, golden_order
 from jdcbct.solver.region import Region
 from jdcbct.validation import validated
 
-_GOLDEN = (5**0.5 - 1) / 2
 _SATURATED_SHARE = 0.02
 
 
@@ -39,7 +38,7 @@ def ordered_subsets(position_deg: np.ndarray, size: int) -> np.ndarray:
         np.argsort(position_deg, kind="stable"), (0, count * size - len(position_deg)), constant_values=-1
     )
     return (
-        views.reshape(size, count).T[np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))].astype(np.int32)
+        views.reshape(size, count).T[golden_order(count)].astype(np.int32)
     )
 
 

@@ -23,6 +23,7 @@ from jdcbct.physics.matter import DEFLECTION_ENERGIES, DEFLECTION_QUANTILES, Mat
 from jdcbct.physics.model import Model
 from jdcbct.precision import is_traced, single_precision
 from jdcbct.scatter.body import Body, Emission, Vectors, emission_of, enclose, running_sum
+from jdcbct.scatter.draws import uniform
 from jdcbct.validation import validated
 
 CELLS = (16, 16)
@@ -252,7 +253,7 @@ def transport_view(
 
     def step(state: tuple[Array, _Photons, Array, Array]) -> tuple[Array, _Photons, Array, Array]:
         number, old, launched, tally = state
-        random = jax.random.uniform(jax.random.fold_in(key, number), (13, lanes), jnp.float32)
+        random = uniform(key, number, (13, lanes))
         refill = (old.weight <= 0) & (
             number.astype(jnp.float32) < launches
             if batches.fixed_trips

@@ -23,6 +23,7 @@ from jdcbct.physics import lookup
 from jdcbct.physics.model import Model
 from jdcbct.precision import single_precision
 from jdcbct.scatter.body import Body, emission_of, enclose, running_sum
+from jdcbct.scatter.draws import uniform
 from jdcbct.validation import validated
 
 RAYS_PER_BUNDLE = 64
@@ -32,7 +33,7 @@ _FORWARD_LOBE_RAD = 0.12  # rays crowd within about this of the primary's direct
 _LATTICE_STEPS = (5**0.5 - 1) / 2, 0.7548776662  # irrational, so that the rays never line up
 
 
-def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> list[Float[Array, " cells"]]:
+def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> Float[Array, "cells e"]:
     """Primary photons per mm² at each energy, on a frustum of cells that follows the beam."""
     source, across, normal = view.frame()
     near, far = body.depths(view)
@@ -59,9 +60,9 @@ def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> list[Fl
     photons, basis, spread = materialise(
         (photons * secant, model.matter.basis_at(lines.energy_kev).T, (sdd / depth) ** 2)
     )
-    return materialise(
-        [(p * spread * jnp.exp(-dot(b, paths))).ravel() for p, b in zip(photons, basis, strict=True)]
-    )
+    by_energy = [(p * spread * jnp.exp(-dot(b, paths))).ravel() for p, b in zip(photons, basis, strict=True)]
+    # Side by side, so that a ray misses the cache once for all of them.
+    return materialise(jnp.stack(materialise(by_energy), 1))
 
 
 def _sample_near(fraction: Array, low: Array, high: Array, peak: Array) -> tuple[Array, Array]:
@@ -113,7 +114,7 @@ def _scatter_along_rays(
     view: Geometry,
     model: Model,
     window: Array,
-    fluence: list[Array],
+    fluence: Float[Array, "cells e"],
     v: Array,
     u: Array,
     random: Array,
@@ -145,7 +146,7 @@ def _scatter_along_rays(
     channel_slope_changes, form_slope_changes = (
         lookup.slope_changes(matter.red, values) for values in (matter.channel_values, matter.form_values)
     )
-    middle = min(1, len(fluence) - 1)  # of the first three energies; a monochromatic model has one
+    middle = min(1, len(energy) - 1)  # of the first three energies; a monochromatic model has one
 
     def march(state: Any, number: Array) -> tuple[Any, None]:
         paths, sums = state
@@ -162,7 +163,7 @@ def _scatter_along_rays(
         here = [lookup.sum_of_ramps(red, matter.red, b) for b in channel_slope_changes]
         exits = [p + h / 2 for p, h in zip(paths, here, strict=True)]
         forms = [[lookup.sum_of_ramps(red, matter.red, b) for b in kind] for kind in form_slope_changes]
-        exits, forms, incident = materialise((exits, forms, [take(f, cell) * lit for f in fluence]))
+        exits, forms, incident = materialise((exits, forms, materialise(take(fluence, cell)).T * lit))
         added = []
         for form, basis in zip(forms, bases, strict=True):
             arriving = [i * jnp.exp(-dot(b, exits)) for i, b in zip(incident, basis, strict=True)]
@@ -180,7 +181,7 @@ def _scatter_along_rays(
         ), None
 
     zero = jnp.zeros_like(step)
-    empty = ([zero] * len(channel_slope_changes), [[zero] * (len(fluence) + 2)] * 2)
+    empty = ([zero] * len(channel_slope_changes), [[zero] * (len(energy) + 2)] * 2)
     signals = []
     for kind, (*sums, second, moment) in enumerate(
         lax.scan(march, empty, jnp.arange(_STEPS, dtype=jnp.float32))[0][1]
@@ -219,7 +220,7 @@ def single_scatter_view(
         each *= -(-bundles // max(steps, 1))
     rays, position = jnp.float32(steps * each), jnp.pad(position, ((0, 0), (0, -count % together)), "edge")
     # One low-discrepancy lattice, shifted at random for each node, so that errors average out.
-    table = jnp.concatenate([position, jax.random.uniform(key, (3, position.shape[1]), jnp.float32)])
+    table = jnp.concatenate([position, uniform(key, 0, (3, position.shape[1]))])
 
     @jax.checkpoint
     def batch_sum(batch: Array, part: Array) -> Array:

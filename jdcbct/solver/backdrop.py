@@ -15,8 +15,11 @@ from jdcbct.projection.slabs import voxelwise, z_first, z_last
 from jdcbct.solver.region import Region
 
 
+UNFADED = 2  # voxels of the margin
+
+
 class Backdrop(eqx.Module):
-    """Across the window's margin the fine image fades out and this one fades in, so that they leave no seam."""
+    """Across the window's margin the fine image fades out and this one fades in, which leaves no seam."""
 
     red: Float[Array, "z y x"]
     region: Region
@@ -31,6 +34,8 @@ class Backdrop(eqx.Module):
             inner, outer, whole = (
                 each.ends[axis] for each in (self.region.grid, self.window, self.region.domain)
             )
+            # The prior and the reported means reach this far past the grid.
+            inner = inner + np.clip(outer - inner, *np.array([-UNFADED, UNFADED]) * self.window.voxel_size[axis])
             goes_on = np.abs(whole - inner) > np.abs(outer - inner) + self.region.domain.voxel_size[axis]
             shares.append(
                 np.interp(at.coordinates(axis), np.sort([*inner, *outer]), [~goes_on[0], 1, 1, ~goes_on[1]])

@@ -28,6 +28,8 @@ _MOST_SLICES = 24
 _MOST_VIEWS = 90
 _FEWEST_VOXELS, _MOST_SAMPLES = 500, 2**15
 _EVEN = 0.06  # a voxel whose neighbours differ by a larger share lies on an edge
+_COARSE_EVIDENCE = 1.8  # a power; on the coarse level anatomy alone reaches 1.055
+_STALE = 0.005  # a level that bends the image less hardly changes its scatter
 _BINS, _BIN = 512, 0.004  # in the logarithm of the density
 _KERNEL = np.array([1, 4, 6, 4, 1], np.float32)
 _BOWLS = np.float32(np.sinh(np.linspace(-3, 3, 81)) / np.sinh(3) * 0.08)  # the RMS depths that are tried
@@ -59,12 +61,15 @@ class DriftFit(eqx.Module):
         moved = unexplained.mean() > 0.002 + self.tube_tolerance * jnp.abs(lift).mean()
         # A lost outline bends the image too.
         lost = problem.saturated | is_truncated(state.red, problem.region)
-        level = jnp.where(lost, 0, self._level(problem, state))
+        level, depth = self._level(problem, state)
+        level = jnp.where(lost, 0, level)
         # The scatter was simulated in an image that is about to change.
-        stale = jnp.where(jnp.abs(level - state.level) > 0.05 * jnp.abs(level), jnp.inf, state.scatter_change)
+        step = jnp.abs(level - state.level)
+        stale = jnp.where((step > 0.05 * jnp.abs(level)) & (step * depth > _STALE), jnp.inf, state.scatter_change)
         return state.replace(level=level, tube_moved=state.tube_moved | moved, scatter_change=stale)
 
-    def _level(self, problem: Problem, state: State) -> Float[Array, ""]:
+    def _level(self, problem: Problem, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The level, and the RMS share by which one unit of it bends the image."""
         shade, response, even = _sampled(*_shading(problem, state))
         weight = even.astype(jnp.float32)
 
@@ -84,11 +89,12 @@ class DriftFit(eqx.Module):
         widest = self.widest_level * problem.model.source.open_signal.max()
         levels = jnp.append(jnp.clip(state.level + _BOWLS / depth, -widest, widest), jnp.float32(0))
         sharp = lax.map(sharpness, levels)
-        clear = (sharp.max() > self.evidence * sharp[-1]) & (weight.sum() >= _FEWEST_VOXELS)
+        evidence = self.evidence ** (1 if problem.stored_open_signal is None else _COARSE_EVIDENCE)
+        clear = (sharp.max() > evidence * sharp[-1]) & (weight.sum() >= _FEWEST_VOXELS)
         # A weighted mean, not the best, keeps the level continuous in the data.
         share = (sharp / jnp.maximum(sharp.max(), 1e-20)) ** 400
         level = (share * levels).sum() / jnp.maximum(share.sum(), 1) + _unabsorbed(problem, state)
-        return jnp.where(clear, jnp.clip(level, -widest, widest), 0)
+        return jnp.where(clear, jnp.clip(level, -widest, widest), 0), depth
 
 
 def _sampled(shade: Array, response: Array, even: Array) -> tuple[Array, ...]:

@@ -16,6 +16,9 @@ from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
 
+_STABLE_PULL = 0.07
+
+
 class HuberPrior(Prior):
     """At each subset every voxel is pulled toward its six neighbours, by their difference up to an edge's.
 
@@ -28,6 +31,7 @@ class HuberPrior(Prior):
         metal_edge: The edge if there is metal, whose steps and streaks are several times as large.
         pull_per_data: The pull, over the data's hold on one voxel.
         most_pull: Its upper bound; twice this is unstable.
+        window_gain: Scales the pull on the fine level, which has two passes to do the work of five.
     """
 
     any_grid: ClassVar[bool] = True
@@ -37,12 +41,15 @@ class HuberPrior(Prior):
     metal_edge: Any = 0.04
     pull_per_data: Any = 0.35
     most_pull: Any = 0.04
+    window_gain: Any = 1.8
 
     def after_subset(self, image: Array, problem: Problem, state: State, step: Schedule) -> Array:
         edge = jnp.minimum(jnp.hypot(_image_noise(problem), self.finest_edge), self.coarsest_edge)
         # In step with the data's hold on one voxel, so that sharpness does not depend on the object's size.
         hold = problem.projections.subset_size * problem.domain.voxel_size[2] / problem.region.width_mm
         pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * hold, self.most_pull)
+        if state.backdrop is not None:
+            pull = jnp.minimum(self.window_gain * pull, _STABLE_PULL)
         edge, pull = materialise((jnp.where(state.has_metal, self.metal_edge, edge), pull))
         return voxelwise(lambda moved, before: moved + pull * huber_descent(before, edge), image, state.red)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdcbct.errors import InputError
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, primary_signal
 from jdcbct.fusion import materialise, take
@@ -31,6 +32,7 @@ from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
+_FEWEST_TO_THIN = 24  # scatter views
 SIMULATED_SCATTER_HAS_NO_GRADIENT = (
     "the simulated scatter estimate has no gradient; pass a differentiable one as `scatter=`, such as an "
     "earlier result's, held fixed: scatter=lambda red, grid, signal, key: earlier.scatter_nodes"
@@ -99,11 +101,12 @@ class HybridScatter(ScatterEstimate):
         photons: For each simulated view, at full effort.
         rays: For each node, at full effort.
         overhang_mm: How far a long body is taken to go on past the beam, in mm.
-        fit: The model of multiple scatter.
+        fit: The model of multiple scatter. With None, the Monte Carlo is only smoothed, and `held` is needed.
         nodes: The rows and columns of the lattice on which single scatter is computed.
         air_red: RED below this is haze in the air, and scatters nothing.
         finest_voxel_mm: Finer voxels are averaged up to this size, in mm.
         photon_range: The least and most by which `photons` is multiplied, as scatter outweighs the primary.
+            Below one there are fewer rays too, by its square root.
         usual_scatter_ratio: The mean square of scatter over primary at which that multiplier is one.
         rough_blur: The reach of the ratio to the data in a rough iteration, as a share of the panel.
         drift: Fits what drifts between scans, where the schedule says; or None.
@@ -114,7 +117,7 @@ class HybridScatter(ScatterEstimate):
     photons: Any = 2e5
     rays: Any = 320.0
     overhang_mm: Any = OVERHANG_MM
-    fit: MultipleScatterFit = eqx.field(default_factory=KernelFit)
+    fit: MultipleScatterFit | None = eqx.field(default_factory=KernelFit)
     nodes: tuple[int, int] = eqx.field(static=True, default=(24, 24))
     air_red: float = eqx.field(static=True, default=AIR_RED)
     finest_voxel_mm: float = eqx.field(static=True, default=FINEST_VOXEL_MM)
@@ -122,6 +125,10 @@ class HybridScatter(ScatterEstimate):
     usual_scatter_ratio: float = eqx.field(static=True, default=0.3)
     rough_blur: float = eqx.field(static=True, default=0.15)
     drift: DriftFit | None = eqx.field(default_factory=DriftFit)
+
+    def __check_init__(self) -> None:
+        if self.fit is None and not self.held:
+            raise InputError("an estimate that is not `held` needs a `fit`, such as KernelFit()")
 
     def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
         if (drift := self.drift) is None:
@@ -146,6 +153,8 @@ class HybridScatter(ScatterEstimate):
         signal = exposure.corrected(state.signal, state.scatter, problem.model)
 
         def fitted(signal: Array) -> Array:
+            if self.fit is None:
+                return jnp.broadcast_to(multiple.mean(), multiple.shape)
             return self.fit(
                 simulated, multiple, signal, open_nodes(problem.model), problem.geometry.panel_size, key
             )
@@ -172,12 +181,14 @@ class HybridScatter(ScatterEstimate):
         channels, batches = z_first(materialise(z_last(model.matter.channels(state.red)))), problem.batches
         bundles, photons = self._effort(state, step, batches.fixed_trips)
 
+        keys = jax.random.split(key, (len(views), 2))
+
         def one_view(number: Array) -> tuple[Array, ...]:
             view = problem.geometry[take(views, number)[None]]
             lines = attenuate(project(channels, region.domain, view, region.radius_mm, batches), model).lines[
                 0
             ]
-            ray_key, photon_key = jax.random.split(jax.random.fold_in(key, number))
+            ray_key, photon_key = keys[number]
             compton, rayleigh = single_scatter_view(
                 body, view[0], model, ray_key, bundles, self.nodes, batches
             )
@@ -191,18 +202,38 @@ class HybridScatter(ScatterEstimate):
                 tally.multiple_error,
             )
 
-        return problem.projections.map_over_devices(one_view, len(views))
+        count = len(views)
+        if batches.fixed_trips or not self.held or count < _FEWEST_TO_THIN:
+            return problem.projections.map_over_devices(one_view, count)
+
+        # The ratio to the data mends a rough round, so there every other view is its neighbours' mean.
+        def skipped(number: Array) -> Array:
+            return step.rough & (number % 2 == 1) & (number < count - 1)
+
+        def unless_skipped(number: Array) -> tuple[Array, ...]:
+            nothing = tuple(jnp.zeros(shape, jnp.float32) for shape in (NODES, NODES, CELLS, CELLS))
+            return lax.cond(skipped(number), lambda _: nothing, one_view, number)
+
+        between = skipped(jnp.arange(count, dtype=jnp.int32))[:, None, None]
+        return tuple(
+            jnp.where(between, (jnp.roll(a, 1, 0) + jnp.roll(a, -1, 0)) / 2, a)
+            for a in problem.projections.map_over_devices(unless_skipped, count)
+        )
 
     def _effort(self, state: State, step: Schedule, fixed: bool) -> tuple[Any, Any]:
         """Bundles of rays, and photons. With fixed trips every round is given what the hardest would need."""
-        bundles = (1 if fixed else step.effort) * self.rays / RAYS_PER_BUNDLE - 1e-3
-        bundles = jnp.ceil(bundles).astype(jnp.int32) if is_traced(bundles) else math.ceil(bundles)
+
+        def bundles(share: Any) -> Any:
+            count = share * self.rays / RAYS_PER_BUNDLE - 1e-3
+            return jnp.ceil(count).astype(jnp.int32) if is_traced(count) else math.ceil(count)
+
         if fixed:
-            return bundles, self.photons * self.photon_range[1]
+            return bundles(1), self.photons * self.photon_range[1]
         # More photons where scatter outweighs the primary, since errors count relative to the primary.
         ratio = jnp.minimum(state.scatter / jnp.maximum(state.signal - state.scatter, 1e-20), 10)
         multiplier = jnp.clip(jnp.mean(ratio**2) / self.usual_scatter_ratio, *self.photon_range)
-        return bundles, step.effort * self.photons * jnp.where(step.rough, 1, multiplier)
+        photons = step.effort * self.photons * jnp.where(step.rough, 1, multiplier)
+        return bundles(step.effort * jnp.sqrt(jnp.minimum(multiplier, 1))), photons
 
     def _measured_over_simulated(
         self, measured: Array, primary: Array, scatter: Array, rough: Array

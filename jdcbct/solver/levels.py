@@ -21,6 +21,9 @@ from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
 
+_FEWEST_TO_PAIR = 20
+
+
 class Level(NamedTuple):
     problem: Problem
     steps: Schedule
@@ -37,10 +40,14 @@ def levels_of(problem: Problem, method: Method, from_fdk: bool = True) -> list[L
         return [Level(whole, steps)]
     # What lies outside the field of view is settled by then.
     window = dataclasses.replace(region, domain=grids.window, seen_mm=None, within_mm=whole.region.reach_mm)
+    # Each fine detail is seen by few views, so larger subsets find it as fast, and rewrite the volume less.
+    projections = problem.projections.in_pairs() if problem.projections.subsets >= _FEWEST_TO_PAIR else problem.projections
     early = eqx.tree_at(lambda s: s.may_stop, steps[: steps.coarse], np.zeros(steps.coarse, bool))
+    late = steps[steps.coarse :]
+    late = eqx.tree_at(lambda s: s.relaxation, late, late.relaxation * (steps.relaxation[0] / (late.relaxation[0] + 1e-9)))
     return [
         Level(_binned(whole, grids.panel_shape), early),
-        Level(dataclasses.replace(problem, region=window), steps[steps.coarse :]),
+        Level(dataclasses.replace(problem, region=window, projections=projections), late),
     ]
 
 
@@ -74,5 +81,5 @@ def resampled(image: Float[Array, "z y x"], grid: Grid, onto: Grid) -> Float[Arr
 def refined(state: State, coarse: Problem, window: Grid) -> State:
     """The coarse level's last state as the fine one's first."""
     backdrop = Backdrop(state.red, coarse.region, window, coarse.geometry.shape)
-    red = resampled(state.red, coarse.domain, window)
+    red = resampled(state.red, coarse.domain, window) * backdrop.fine_share(window)
     return state.replace(red=red, backdrop=backdrop, scatter_change=jnp.float32(0))

@@ -13,18 +13,18 @@ from jdcbct.solver.schedule import Schedule
 def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
     """Two cheap rounds bring the image close. Then scatter is computed in full, again while it moves much."""
     steps = Schedule(
-        passes=[0.5, 1, 1, 1, 1, 1, 1],
-        relaxation=[0.8, 0.8, 0.8, 0.6, 0.4, 0.8, 0.3],
-        effort=[0.04, 0.04, 1, 1, 1, 0, 0],
-        settled_below=[0, 0, 0, 0.015, 0.03, 0, 0],
-        most_subsets=[*[30] * 6, MAX_VIEWS],
-        rough=[1, 1, 0, 0, 0, 0, 0],
-        extrude=[1, 1, 1, 1, 0, 0, 0],
-        may_stop=[0, 0, 0, 0, 1, 1, 1],
-        fit_drift=[0, 0, 1, 1, 1, 0, 0],
+        passes=[0.5, 0.5, 1, 0.75, 0.5, 1, 0.5, 0.5],
+        relaxation=[0.8, 0.8, 0.8, 0.7, 0.5, 0.4, 0.28, 0.15],
+        effort=[0.04, 0.04, 1, 1, 1, 0, 0, 0],
+        settled_below=[0, 0, 0, 0.015, 0.03, 0, 0, 0],
+        most_subsets=[*[30] * 6, MAX_VIEWS, MAX_VIEWS],
+        rough=[1, 1, 0, 0, 0, 0, 0, 0],
+        extrude=[1, 1, 1, 1, 0, 0, 0, 0],
+        may_stop=[0, 0, 0, 0, 0, 1, 1, 1],
+        fit_drift=[0, 0, 1, 1, 1, 1, 0, 0],
         coarse=5,
     )
-    return Method("default", HybridScatter(overhang_mm=overhang_mm), WeightedSart(), steps, tolerance=5e-4)
+    return Method("default", HybridScatter(overhang_mm=overhang_mm, fit=None, photon_range=(0.3, 2.0), usual_scatter_ratio=0.6), WeightedSart(), steps, tolerance=5e-4)
 
 
 def paper_method() -> Method:

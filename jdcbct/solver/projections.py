@@ -7,12 +7,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
+
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def golden_order(count: int) -> Int[np.ndarray, " count"]:
+    """The numbers up to `count`, each as far as it can be from those just before it."""
+    return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
 
 
 def fill_masked(
@@ -49,18 +58,27 @@ class Projections(eqx.Module):
     subset_size: int = eqx.field(static=True)
     """Over all devices."""
     axis_name: str | None = eqx.field(static=True, default=None)
+    joined: int = eqx.field(static=True, default=1)
+    """So many of the stored subsets, evenly interleaved, are read as one."""
 
     @property
     def subsets(self) -> int:
-        return self.slots.shape[0]
+        return -(-self.slots.shape[0] // self.joined)
+
+    def in_pairs(self) -> "Projections":
+        return dataclasses.replace(self, subset_size=2 * self.subset_size, joined=2)
 
     def read(
         self, number: Any
     ) -> tuple[Int[Array, " n"], Float[Array, "n rows columns"], Bool[Array, "n rows columns"]]:
         """This device's part of one subset: view numbers, counts, and which of them are valid."""
-        counts = take(self.counts, take(self.slots, number))
+        stored = self.slots.shape[0]
+        places = golden_order(self.subsets)[:, None] + self.subsets * np.arange(self.joined)
+        rows = take(np.int32(np.where(places < stored, np.argsort(golden_order(stored))[places % stored], -1)), number)
+        slots, views = (take(table, jnp.maximum(rows, 0)) for table in (self.slots, self.views))
+        counts = take(self.counts, slots.ravel())
         return (
-            take(self.views, number),
+            jnp.where(rows[:, None] < 0, -1, views).ravel(),
             counts,
             materialise((counts > 0) & (counts < self.saturation) & self.usable),
         )

@@ -5,6 +5,7 @@ That is the paper's voxel-adaptive step, a change of RED inverse to the local sl
 back projection however many segments the curve has.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jdcbct.forward.primary import attenuate, primary_signal
 from jdcbct.fusion import materialise
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.physics.lookup import piecewise
-from jdcbct.projection.orbit import fan_angles, panel_taper
+from jdcbct.projection.orbit import fan_angles, panel_taper, redundancy
 from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise
 from jdcbct.projection.voxel_driven import backproject_voxelwise
@@ -64,12 +65,10 @@ class WeightedSart(ImageUpdate):
         outside = None if backdrop is None else backdrop.channels(model.matter)
 
         def paths_mm(image: Array, views: Geometry) -> Array:
-            channels = voxelwise(lambda a: jnp.stack([a, *(piecewise(a, knots, b) for b in others)]), image)
-            if backdrop is None or outside is None:
-                return project(channels, region.domain, views, region.radius_mm, batches)
-            channels = voxelwise(jnp.multiply, channels, backdrop.fine_share(region.domain))
-            inside = project(channels, region.domain, views, region.radius_mm, batches)
-            return inside + backdrop.paths_mm(outside, views, batches)
+            # One by one: a stack of them would be one more copy of each.
+            channels = [image, *(voxelwise(functools.partial(piecewise, knots=knots, values=b), image) for b in others)]
+            inside = jnp.stack([project(a, region.domain, views, region.radius_mm, batches) for a in channels])
+            return inside if backdrop is None or outside is None else inside + backdrop.paths_mm(outside, views, batches)
 
         def spread(images: Array, grid: Grid, views: Geometry) -> Array:
             return backproject_voxelwise(images, grid, views, batches, 0, step.extrude, region.reach_mm)
@@ -84,17 +83,17 @@ class WeightedSart(ImageUpdate):
             trust = jnp.minimum(
                 1, (self.model_error**2 + problem.noise.of_lines**2) / (self.model_error**2 + variance)
             )
-            miss = _precondition(problem, subset, (measured - predicted) / slopes[0], trust)
+            miss = _precondition(problem, subset, (measured - predicted) / slopes[0], trust, backdrop is not None)
             miss = jnp.where(step.extrude, problem.projections.continue_past_field(miss), miss)
             change = problem.projections.backproject_all(spread, miss, region.domain, subset.geometry)
             return Comparison(region.per_view_share(change, couch_only), measured, predicted, summed=True)
 
-        attenuation = state.replace(red=model.matter.relative_attenuation(state.red))
+        attenuation = state.replace(red=voxelwise(lambda a: model.matter.relative_attenuation(materialise(a)), state.red))
         attenuation = sweep(problem, attenuation, step, prior, compare)
         image = attenuation.red
         if region.seen_mm is not None:
             image = lax.cond(step.extrude, lambda a: pack_outside(a, region), lambda a: a, image)
-        return attenuation.replace(red=model.matter.red_from(image))
+        return attenuation.replace(red=materialise(voxelwise(lambda a: materialise(model.matter.red_from(a)), image)))
 
     def _line_variance(self, problem: Problem, primary: Array, scatter: Array, background: Array) -> Array:
         """From the predicted primary, so that the weights do not follow the noise."""
@@ -104,21 +103,24 @@ class WeightedSart(ImageUpdate):
 
 
 def _precondition(
-    problem: Problem, subset: Subset, miss_mm: Array, trust: Array
+    problem: Problem, subset: Subset, miss_mm: Array, trust: Array, hurry: bool
 ) -> Float[Array, "n rows columns"]:
     """Residuals per mm of ray, filtered so that a whole subset converges as fast as single views would.
 
     Coarse detail is shared by the n views of a subset, so SART averages them. Fine detail is seen by one
     view only, so theirs may be summed. The filter rises along FDK's ramp from the one gain to the other.
+    In a `hurry`, the lines that a half fan measures once count double, as a full fan's do.
     """
     views, geometry, diameter = problem.projections.subset_size, subset.geometry, problem.region.width_mm
     gamma = fan_angles(geometry, geometry.pixel_offsets(1))
     chord = problem.region.chords_mm(geometry, gamma)
-    per_mm = panel_taper(problem.fdk_weights.orbit, gamma) / jnp.maximum(chord, diameter / 2)
+    weight = panel_taper(orbit := problem.fdk_weights.orbit, gamma)
+    weight = jnp.where(orbit.closed, 2 * redundancy(orbit, geometry), weight) if hurry else weight
+    per_mm = weight / jnp.maximum(chord, diameter / 2)
     root = materialise(jnp.where(subset.valid, jnp.sqrt(trust) * materialise(jnp.sqrt(per_mm))[:, None], 0))
 
     length = next_fast_len(2 * geometry.shape[1], real=True)
     ramp = np.float32(np.pi * np.fft.rfftfreq(length)) / problem.pixel_at_axis()[1] * diameter / views
-    gain = jnp.sqrt((views**-2 + ramp**2) / (1 + ramp**2)).astype(jnp.complex64)
+    gain = materialise(jnp.sqrt((views**-2 + ramp**2) / (1 + ramp**2))).astype(jnp.complex64)
     filtered = jnp.fft.irfft(jnp.fft.rfft(jnp.where(subset.valid, root * miss_mm, 0), length) * gain, length)
     return root * filtered[..., : geometry.shape[1]]

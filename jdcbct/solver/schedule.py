@@ -34,8 +34,9 @@ class Schedule(eqx.Module):
             view is made solid out there.
         may_stop: The run ends here if the image changed by less than the method's tolerance.
         fit_drift: The image has settled enough for the scatter estimate to fit what drifts between scans.
-        coarse: One number: so many first iterations may run on a coarse grid. None do unless others follow,
-            and those neither estimate scatter nor fit drift.
+        coarse: One number: so many first iterations may run on a coarse grid. None do unless others follow
+            that have no `effort`. On the fine grid those fit no drift, and their relaxations are scaled to
+            start again from the first.
     """
 
     passes: Float[Any, "*steps"]
@@ -79,7 +80,7 @@ class Schedule(eqx.Module):
             setattr(self, field.name, xp.array(xp.broadcast_to(column, shape)))
         if not isinstance(coarse, Integral) or coarse < 0:
             raise InputError(f"a schedule's `coarse` is one count of iterations, not {coarse!r}")
-        late = (self.effort[coarse:], self.fit_drift[coarse:])
+        late = self.effort[coarse:]
         self.coarse = int(coarse) if coarse < shape[0] and (is_traced(late) or not np.any(late)) else 0
 
     def __getitem__(self, index: Any) -> Schedule:
