@@ -1,169 +1,217 @@
-"""Time the projector, its adjoint, FDK and whole reconstructions beside RTK and mbirjax, in one run.
+"""Time whole reconstructions and the operators beside RTK, plastimatch and mbirjax, in one run.
 
-Whole reconstructions run as commands with an empty compilation cache. Generated scans are kept in the
-work folder; the large one takes 6 GB.
+Reconstructions are whole commands, first with an empty compilation cache and then again. A peer that is not
+installed is left out. On a GPU the image is also set against the CPU's. Simulated scans are kept in the work
+folder, and take 1.7 GB.
 """
 
 import argparse
 import dataclasses
 import functools
+import importlib.util
+import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import psutil
-from bench.peers import mbirjax_seconds, rtk_filter, seconds
+from bench import peers, scans
 
 import jdcbct
 from jdcbct import metrics
-from jdcbct.io.truth_file import read_truth, truth_path
+from jdcbct.io.truth_file import truth_path
 
 GRID = jdcbct.Grid((256, 256, 256), 1.0)
 ON_GRID = ("--voxel-size", "1", "--shape", "256", "256", "256")
+HAS_RTK = importlib.util.find_spec("itk") is not None
 
 
-def command(*words: object, cache: Path | None = None, module: bool = True) -> tuple[float, float]:
-    """Seconds and peak resident GB of one process."""
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache or empty)}
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, *["-m", "jdcbct"] * module, *map(str, words)], env=environment
-        )
-        _, status, usage = os.wait4(process.pid, 0)
+def apart(function: Callable, *arguments: Any) -> Any:
+    """In a process of its own: a command's peak memory counts ours, and it needs any GPU to itself."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def reconstruction(scan: Path, result: Path, *options: object, **environment: str) -> tuple[float, float]:
+    """Seconds and peak resident GB of the whole command."""
+    words = "-m", "jdcbct", "reconstruct", scan, "-o", result, "--quiet", *options
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, words)], env=os.environ | environment)
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{words} failed")
     return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def reconstruction(
-    scan: Path, work: Path, *options: object, cache: Path | None = None
-) -> tuple[float, float]:
-    return command("reconstruct", scan, "-o", work / "red.h5", "--quiet", *options, cache=cache)
-
-
-def paper_scan(work: Path) -> Path:
-    if not (path := work / "paper_size.h5").exists():
-        command("simulate", "gammex", "-o", path, "--paper-size", "--quiet")
+def simulated(work: Path, make: Callable[[Path], None]) -> Path:
+    if not (path := work / f"{make.__name__}.h5").exists():
+        apart(make, path)
     return path
 
 
-def last_mre(work: Path) -> float:
-    result, truth = jdcbct.read_result(work / "red.h5"), read_truth(truth_path(paper_scan(work)))
-    return metrics.score_volume(result.red, result.grid, truth)["mre"]
+def _rtk_fdk(path: Path, grid: jdcbct.Grid) -> float:
+    scan = jdcbct.read_scan(path, binning=1)
+    lines = np.log(np.divide(scan.flat, scan.data, out=scan.data), out=scan.data)
+    return peers.rtk_filter("fdk", np.zeros(grid.shape, np.float32), lines, grid, scan.geometry)[1]
 
 
-def operators(_: argparse.Namespace) -> None:
-    views, random = 36, np.random.default_rng(0)
-    geometry = jdcbct.Geometry.circular(np.arange(views) * 10 + 1.0, 800, 1100, (256, 256), 1.6)
+@functools.cache
+def rtk_fdk_seconds(path: Path, grid: jdcbct.Grid) -> float:
+    """Its filter alone, with the line integrals already in memory."""
+    if not HAS_RTK:
+        return np.nan
+    took = apart(_rtk_fdk, path, grid)
+    print(f"RTK's FDK of {path.name}: {took:.1f} s")
+    return took
+
+
+def errors(result: Path, scan: Path) -> str:
+    found = jdcbct.read_result(result)
+    figures = metrics.score_volume(
+        found.red, found.grid, _truth_within(jdcbct.read_truth(truth_path(scan)), found)
+    )
+    return ", ".join(f"{name} {figures[name]:.3f}" for name in ("mre", "mre_voxel"))
+
+
+def _truth_within(truth: Any, result: jdcbct.Result) -> Any:
+    z, (low, high) = (
+        truth.grid.coordinates(0),
+        result.grid.ends[0] + np.array([3, -3]) * truth.grid.voxel_size[0],
+    )
+    return dataclasses.replace(truth, mask=truth.mask & ((z > low) & (z < high))[:, None, None])
+
+
+def twice(scan: Path, work: Path, rival: tuple[Path, jdcbct.Grid], *options: object) -> Path:
+    result, theirs = work / f"{scan.stem}_red.h5", rtk_fdk_seconds(*rival)
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("empty cache", "second run"):
+            took, peak = reconstruction(scan, result, *options, JAX_COMPILATION_CACHE_DIR=cache)
+            print(
+                f"{scan.name}, {name}: {took:.1f} s, {peak:.2f} GB, {took / theirs:.2f} × RTK on {rival[0].name}"
+            )
+    return result
+
+
+def paper(arguments: argparse.Namespace) -> None:
+    scan = simulated(arguments.work, scans.paper_size)
+    result = twice(scan, arguments.work, (scan, GRID), *ON_GRID)
+    ours = jdcbct.read_result(result)
+    print(f"  {errors(result, scan)}, on {ours.settings['devices']} × {ours.settings['device_kind']}")
+    if ours.settings["platform"] != "cpu":
+        _compare(scan, result, *ON_GRID, JAX_PLATFORMS="cpu")
+
+
+def _compare(scan: Path, result: Path, *options: object, **environment: str) -> None:
+    """With the image that the CPU makes by default. Other photons are drawn, so the two are not identical."""
+    reconstruction(scan, other := result.with_name("cpu_red.h5"), *options, **environment)
+    red, reference = (jdcbct.read_result(path).red for path in (result, other))
+    apart_red = metrics.rmse(red[reference > 0.2], reference[reference > 0.2])
+    verdict = "they agree" if apart_red < 0.005 else "THEY DIFFER, please tell us"
+    print(f"  the CPU's image: {errors(other, scan)}; {apart_red:.4f} RED RMS apart in the object: {verdict}")
+
+
+def head(arguments: argparse.Namespace) -> None:
+    if arguments.data:
+        twice(
+            arguments.data / "scans/head.h5",
+            arguments.work,
+            (simulated(arguments.work, scans.paper_size), GRID),
+        )
+
+
+def linac(arguments: argparse.Namespace) -> None:
+    if not arguments.data:
+        return
+    folder = arguments.data / "scanners/linac"
+    if not (scanner := arguments.work / "linac.h5").exists():
+        cylinders = [
+            word for mm in (200, 320) for word in ("--cylinder", folder / f"water{mm}.h5", "water", mm)
+        ]
+        others = "--edge", folder / "edge.h5", "--step", folder / "step.csv", "--bowtie", "Al"
+        apart(scans.run, "commission", "-o", scanner, *cylinders, *others, "--quiet")
+    twice(
+        folder / "pelvis.h5",
+        arguments.work,
+        (simulated(arguments.work, scans.paper_size), GRID),
+        "--scanner",
+        scanner,
+    )
+
+
+def clinical(arguments: argparse.Namespace) -> None:
+    scan, grid = simulated(arguments.work, scans.clinical), jdcbct.Grid((100, 512, 512), 0.9)
+    result = twice(scan, arguments.work, (scan, grid), "--voxel-size", 0.9, "--shape", *grid.shape)
+    print(f"  {errors(result, scan)}")
+
+
+def _operators() -> None:
+    views, random = 24, np.random.default_rng(0)
+    geometry = jdcbct.Geometry.circular(np.arange(views) * 15 + 1.0, 800, 1100, (256, 256), 1.6)
     volume, lines = random.random(GRID.shape, np.float32), random.random((views, 256, 256), np.float32)
-    other = mbirjax_seconds(volume, lines, GRID, geometry)
+    mbirjax = (
+        peers.mbirjax_seconds(volume, lines, GRID, geometry) if importlib.util.find_spec("mbirjax") else {}
+    )
     for name, ours, given in (
         ("project", jdcbct.project, volume),
         ("adjoint", jdcbct.backproject, lines),
         ("fdk", jdcbct.fdk, lines),
     ):
-        first, best = seconds(functools.partial(ours, jnp.asarray(given), GRID, geometry))
-        rtk = min(rtk_filter(name, volume, lines, GRID, geometry)[1] for _ in range(2))
-        line = f"{name:8} {1e3 * best / views:5.1f} ms a view (compile {first - best:.1f} s); "
-        line += f"RTK {1e3 * rtk / views:.0f} ms, {rtk / best:.1f}×"
+        first, best = peers.seconds(functools.partial(ours, given, GRID, geometry))
+        others = {"mbirjax": mbirjax[name]} if name in mbirjax else {}
+        if HAS_RTK:
+            others["RTK"] = min(peers.rtk_filter(name, volume, lines, GRID, geometry)[1] for _ in range(2))
+        if name == "fdk" and shutil.which("plastimatch"):
+            others["plastimatch"] = min(peers.plastimatch_fdk_seconds(GRID, geometry) for _ in range(2))
+        theirs = (
+            f"; {peer} {1e3 * took / views:.0f} ms, {took / best:.1f}×" for peer, took in others.items()
+        )
         print(
-            line
-            + (
-                f"; mbirjax {1e3 * other[name] / views:.0f} ms, {other[name] / best:.1f}×"
-                if name in other
-                else ""
-            )
+            f"{name:8} {1e3 * best / views:5.1f} ms a view (compile {first - best:.1f} s)",
+            *theirs,
+            sep="",
+            flush=True,
         )
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
 
 
-def whole(arguments: argparse.Namespace) -> None:
-    path = paper_scan(arguments.work)
-    took, peak = reconstruction(path, arguments.work, *ON_GRID)
-    mre = last_mre(arguments.work)
-    scan = jdcbct.read_scan(path).select_views(slice(None, None, arguments.sart_stride))
-    lines, empty = -np.log(scan.data / scan.flat), np.zeros(GRID.shape, np.float32)
-    rtk = rtk_filter("sart", empty, lines, GRID, scan.geometry)[1] * 720 / len(lines)
-    print(
-        f"720 × 256² into 256³: {took:.0f} s, {peak:.2f} GB, mre {mre:.2f}; two passes of RTK's SART "
-        f"{rtk:.0f} s (from {len(lines)} views), {rtk / took:.1f}×"
+def operators(_: argparse.Namespace) -> None:
+    apart(_operators)
+
+
+def gpu_batches(arguments: argparse.Namespace) -> None:
+    """The accelerator's batch sizes, run on the CPU."""
+    scan = arguments.data / "scans/head.h5" if arguments.data else simulated(arguments.work, scans.paper_size)
+    reconstruction(
+        scan, result := arguments.work / "gpu_batches_red.h5", "--batches", "gpu", JAX_PLATFORMS="cpu"
     )
+    print(f"{scan.name} with a GPU's batch sizes: {errors(result, scan)}")
+    _compare(scan, result, JAX_PLATFORMS="cpu")
 
 
-def cold_start(arguments: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("cold", "cached"):
-            took, peak = reconstruction(arguments.scan, arguments.work, "--save-scatter", cache=Path(cache))
-            print(f"{arguments.scan.name}, {name}: {took:.0f} s, {peak:.2f} GB")
-    command(Path(__file__).parent / "bench" / "stages.py", arguments.scan, module=False)
-
-
-def scaling(arguments: argparse.Namespace) -> None:
-    scan, many = jdcbct.read_scan(arguments.scan), arguments.work / "many_views.h5"
-    jdcbct.write_scan(many, scan.select_views(np.arange(10 * len(scan.data)) // 10))
-    grid = jdcbct.default_grid(scan.geometry)
-    finer = ("--voxel-size", grid.voxel_size[0] / 10 ** (1 / 3))
-    base, base_peak = reconstruction(arguments.scan, arguments.work)
-    for name, path, options, array_bytes in (
-        ("views", many, (), scan.data.nbytes),
-        ("voxels", arguments.scan, finer, 4 * np.prod(grid.shape)),
-    ):
-        took, peak = reconstruction(path, arguments.work, *options)
-        print(
-            f"10× the {name}: {took:.0f} s, {took / base:.1f}× the time; {peak - base_peak:+.2f} GB, where "
-            f"one such array grows by {9 * array_bytes / 1e9:.2f} GB"
-        )
-
-
-def large_panel(arguments: argparse.Namespace) -> None:
-    small = paper_scan(arguments.work)
-    if not (path := arguments.work / "large_panel.h5").exists():
-        scan = jdcbct.read_scan(small)
-
-        def enlarged(image: np.ndarray) -> np.ndarray:
-            return np.uint16(np.round(image)).repeat(8, 0).repeat(8, 1)
-
-        data = np.broadcast_to(np.float32(0), (720, 2048, 2048))
-        header = dataclasses.replace(
-            scan, data=data, flat=enlarged(scan.flat), geometry=scan.geometry.resampled((2048, 2048))
-        )
-        jdcbct.write_scan(path, header, map(enlarged, scan.data))
-    took, peak = reconstruction(path, arguments.work, *ON_GRID)
-    mre = last_mre(arguments.work)
-    print(
-        f"720 × 2048² uint16 ({path.stat().st_size / 1e9:.1f} GB) into 256³: {took:.0f} s, {peak:.2f} GB, "
-        f"mre {mre:.2f}"
-    )
-
-
-# The commands come first: a child's peak memory counts this process's, which the peers make large.
-PARTS = {part.__name__: part for part in (cold_start, scaling, large_panel, whole, operators)}
+PARTS = {part.__name__: part for part in (paper, head, linac, clinical, operators, gpu_batches)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scan", type=Path, help="a scan of ordinary size, for the cold start and the scaling")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "output")
     parser.add_argument(
-        "--sart-stride", type=int, default=1, help="time RTK's SART on every Nth view, and scale"
+        "data", type=Path, nargs="?", help="the reference scans; without, head and linac are left out"
     )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS)[:-1])
+    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "output")
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
     sys.stdout.reconfigure(line_buffering=True)
-    for name, part in PARTS.items():
-        if name in arguments.parts:
-            psutil.cpu_times_percent()
-            part(arguments)
-            if (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) > 2:
-                print(f"  the host took {stolen:.0f}% of this virtual machine's time")
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    for name in arguments.parts:
+        PARTS[name](arguments)
 
 
 if __name__ == "__main__":

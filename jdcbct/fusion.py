@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
+from jax.extend.mlir.dialects import func as _func
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
 T = TypeVar("T")
+func: Any = _func  # its stubs lack the builders
 
 _stored = Primitive("stored")
 

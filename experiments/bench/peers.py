@@ -1,5 +1,8 @@
-"""RTK and mbirjax set up on our geometry. Install them with the `peers` extra."""
+"""RTK and mbirjax, from the `peers` extra, and the program plastimatch, set up on our geometry."""
 
+import re
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -60,6 +63,47 @@ def rtk_filter(
     took = time.perf_counter() - start
     out = itk.array_from_image(step.GetOutput())
     return (out if name == "project" else out.transpose(1, 0, 2)[:, ::-1]), took
+
+
+def plastimatch_fdk_seconds(grid: Grid, geometry: Geometry) -> float:
+    """Its filtering and back projection as it times them itself, without its files, for views of a ball."""
+    view, size = geometry[0], " ".join(map(str, grid.extent[::-1]))
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(*words: object) -> str:
+            command = ["plastimatch", *map(str, words)]
+            return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
+
+        run(
+            "synth",
+            "--pattern",
+            "sphere",
+            "--radius",
+            80,
+            "--dim",
+            "64 64 64",
+            "--volume-size",
+            size,
+            "--output",
+            "ball.mha",
+        )
+        pixels, panel = (" ".join(map(str, each)) for each in (geometry.shape, geometry.panel_size))
+        orbit = (
+            "-a",
+            geometry.views,
+            "-N",
+            360 / geometry.views,
+            "--sad",
+            view.source_to_axis,
+            "--sid",
+            view.source_to_detector,
+        )
+        run("drr", "-t", "pfm", *orbit, "-r", pixels, "-z", panel, "-O", "views/", "-I", "ball.mha")
+        said = run(
+            "fdk", "-I", "views", "-O", "image.mha", "-r", " ".join(map(str, grid.shape[::-1])), "-z", size
+        )
+    filtering, backprojecting = re.findall(r"(?:Filter|Backprojection) time = (\S+)", said)
+    return float(filtering) + float(backprojecting)
 
 
 def mbirjax_seconds(

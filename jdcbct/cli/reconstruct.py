@@ -71,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=N",
-        help="the sizes of the operators' steps, as in photons=8192; `cpu` or `gpu` starts from that platform's",
+        help="the sizes of the operators' steps, as in photons=8192; or `cpu` or `gpu`, for all of them",
     )
     add("--distributed", action="store_true", help="run as one of several processes; see docs/performance.md")
     add("--quiet", action="store_true", help="show warnings and errors only")

@@ -19,8 +19,10 @@ from jdcbct.memory import COMPILER_BYTES, require_memory
 _MOST_CPU_DEVICES = 4  # each holds its own copy of the image
 _CACHE_BYTES = 2**29
 _LAST_PORT = 65535
-# These passes take a sixth of the compiling on a CPU, and gain nothing. XLA ignores names that it has dropped.
-_QUICKER_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+# On a CPU these passes slow the compiling, and gain nothing. XLA ignores names that it has dropped.
+_QUICKER_COMPILING = (
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+)
 
 
 def mend_cache(complaint: str) -> None:

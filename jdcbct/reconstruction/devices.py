@@ -24,7 +24,13 @@ AXIS = "views"
 # compiling and the speed, which suits the stages that run briefly.
 _HOT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _BRIEF = _HOT | {"xla_cpu_use_fusion_emitters": False}
-_CPU_OPTIONS = {"scatter": _HOT | {"xla_cpu_enable_fast_min_max": True}, "begin": _BRIEF, "drift": _BRIEF, "refine": _BRIEF, "finish": _BRIEF}
+_CPU_OPTIONS = {
+    "scatter": _HOT | {"xla_cpu_enable_fast_min_max": True},
+    "begin": _BRIEF,
+    "drift": _BRIEF,
+    "refine": _BRIEF,
+    "finish": _BRIEF,
+}
 _EVERYWHERE = PartitionSpec()
 _SHARES = PartitionSpec(AXIS), PartitionSpec(None, AXIS), PartitionSpec(None, AXIS)
 
@@ -145,7 +151,11 @@ class CompiledLoop:
 
         def add(name: str, program: Any, stage: Callable, problem: Problem, *rest: Any) -> Any:
             lowered = program.lower(stage, mesh, fixed, problem, arrays, *rest)
-            self._stages[name] = pool.submit(_compile, lowered, _CPU_OPTIONS.get(name, _HOT) if on_cpu else {}), problem, arrays
+            self._stages[name] = (
+                pool.submit(_compile, lowered, _CPU_OPTIONS.get(name, _HOT) if on_cpu else {}),
+                problem,
+                arrays,
+            )
             everywhere = NamedSharding(mesh, _EVERYWHERE)
             return jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=everywhere), lowered.out_info

@@ -37,9 +37,7 @@ def ordered_subsets(position_deg: np.ndarray, size: int) -> np.ndarray:
     views = np.pad(
         np.argsort(position_deg, kind="stable"), (0, count * size - len(position_deg)), constant_values=-1
     )
-    return (
-        views.reshape(size, count).T[golden_order(count)].astype(np.int32)
-    )
+    return views.reshape(size, count).T[golden_order(count)].astype(np.int32)
 
 
 def _check_curve(curve: Curve, relative_attenuation: np.ndarray) -> None:
@@ -95,7 +93,9 @@ def pose(
             as_float32(0),
         ),
         Noise(as_float32(inspection.noise_gain), as_float32(inspection.line_noise)),
-        Region(domain, grid, *map(as_float32, (extent.radius, extent.z, domain.ends)), seen_mm),
+        Region(
+            domain, grid, as_float32(extent.radius), as_float32(extent.z), as_float32(domain.ends), seen_mm
+        ),
         FdkWeights(seen.orbit, seen.share, is_offset(geometry)),
         scatter_views(geometry, method.scatter_views),
         np.asarray(inspection.saturated_pixels > _SATURATED_SHARE * scan.data.size),

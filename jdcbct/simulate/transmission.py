@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdcbct.batches import Batches
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.lookup import CUTOFF_KEV, piecewise
@@ -37,7 +38,9 @@ def _one_view(
     rays: int,
 ) -> Float[Array, "rows columns"]:
     rows, columns = view.shape
-    paths_mm = project_pencils(fractions, grid, view.resampled((rays * rows, rays * columns)))[0]
+    paths_mm = project_pencils(
+        fractions, grid, view.resampled((rays * rows, rays * columns)), jnp.inf, Batches.for_device()
+    )[0]
 
     def add_bin(totals: tuple[Array, Array], each: Any) -> tuple[tuple[Array, Array], None]:
         depth = sum(mu * path for mu, path in zip(each[0], paths_mm, strict=True))

@@ -14,7 +14,6 @@ from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
 from jdcbct.solver.region import Region
 
-
 UNFADED = 2  # voxels of the margin
 
 
@@ -35,12 +34,14 @@ class Backdrop(eqx.Module):
                 each.ends[axis] for each in (self.region.grid, self.window, self.region.domain)
             )
             # The prior and the reported means reach this far past the grid.
-            inner = inner + np.clip(outer - inner, *np.array([-UNFADED, UNFADED]) * self.window.voxel_size[axis])
+            inner = inner + np.clip(
+                outer - inner, *np.array([-UNFADED, UNFADED]) * self.window.voxel_size[axis]
+            )
             goes_on = np.abs(whole - inner) > np.abs(outer - inner) + self.region.domain.voxel_size[axis]
             shares.append(
                 np.interp(at.coordinates(axis), np.sort([*inner, *outer]), [~goes_on[0], 1, 1, ~goes_on[1]])
             )
-        z, y, x = map(np.float32, shares)
+        z, y, x = (share.astype(np.float32) for share in shares)
         return voxelwise(jnp.multiply, z[:, None, None], materialise(jnp.outer(y, x))[None])
 
     def channels(self, matter: Matter) -> Float[Array, "c z y x"]:

@@ -65,7 +65,9 @@ class DriftFit(eqx.Module):
         level = jnp.where(lost, 0, level)
         # The scatter was simulated in an image that is about to change.
         step = jnp.abs(level - state.level)
-        stale = jnp.where((step > 0.05 * jnp.abs(level)) & (step * depth > _STALE), jnp.inf, state.scatter_change)
+        stale = jnp.where(
+            (step > 0.05 * jnp.abs(level)) & (step * depth > _STALE), jnp.inf, state.scatter_change
+        )
         return state.replace(level=level, tube_moved=state.tube_moved | moved, scatter_change=stale)
 
     def _level(self, problem: Problem, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -15,7 +15,6 @@ from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
-
 _STABLE_PULL = 0.07
 
 

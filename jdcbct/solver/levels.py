@@ -20,7 +20,6 @@ from jdcbct.solver.problem import Noise, Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
-
 _FEWEST_TO_PAIR = 20
 
 
@@ -41,10 +40,16 @@ def levels_of(problem: Problem, method: Method, from_fdk: bool = True) -> list[L
     # What lies outside the field of view is settled by then.
     window = dataclasses.replace(region, domain=grids.window, seen_mm=None, within_mm=whole.region.reach_mm)
     # Each fine detail is seen by few views, so larger subsets find it as fast, and rewrite the volume less.
-    projections = problem.projections.in_pairs() if problem.projections.subsets >= _FEWEST_TO_PAIR else problem.projections
+    projections = (
+        problem.projections.in_pairs()
+        if problem.projections.subsets >= _FEWEST_TO_PAIR
+        else problem.projections
+    )
     early = eqx.tree_at(lambda s: s.may_stop, steps[: steps.coarse], np.zeros(steps.coarse, bool))
     late = steps[steps.coarse :]
-    late = eqx.tree_at(lambda s: s.relaxation, late, late.relaxation * (steps.relaxation[0] / (late.relaxation[0] + 1e-9)))
+    late = eqx.tree_at(
+        lambda s: s.relaxation, late, late.relaxation * (steps.relaxation[0] / (late.relaxation[0] + 1e-9))
+    )
     return [
         Level(_binned(whole, grids.panel_shape), early),
         Level(dataclasses.replace(problem, region=window, projections=projections), late),

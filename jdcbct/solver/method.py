@@ -47,7 +47,7 @@ class Method(eqx.Module):
         update: The image update.
         steps: The schedule.
         curve: The matter that each RED stands for.
-        views_per_subset: How many views each step of the update sees; the nearest multiple of the devices is taken.
+        views_per_subset: How many views each step of the update sees, to the nearest multiple of the devices.
         scatter_views: At how many views scatter is simulated.
         tolerance: Where the schedule allows, stop once an iteration changes RED by less than this, RMS.
         prior: A `Prior`, or a function as in `make_method`, in place of the update's own. `Prior()` is none.
@@ -84,7 +84,7 @@ class Method(eqx.Module):
 
     @property
     def takes_any_grid(self) -> bool:
-        """Whether each part's own class says so. A subclass may count on the domain, so it does not inherit."""
+        """Whether each part's own class says so. It is not inherited: a subclass may count on the domain."""
         parts = self.acting_prior, self.acting_scatter, self.update
         return all(part is None or vars(type(part)).get("any_grid", False) for part in parts)
 

@@ -24,7 +24,13 @@ def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
         fit_drift=[0, 0, 1, 1, 1, 1, 0, 0],
         coarse=5,
     )
-    return Method("default", HybridScatter(overhang_mm=overhang_mm, fit=None, photon_range=(0.3, 2.0), usual_scatter_ratio=0.6), WeightedSart(), steps, tolerance=5e-4)
+    return Method(
+        "default",
+        HybridScatter(overhang_mm=overhang_mm, fit=None, photon_range=(0.3, 2.0), usual_scatter_ratio=0.6),
+        WeightedSart(),
+        steps,
+        tolerance=5e-4,
+    )
 
 
 def paper_method() -> Method:

@@ -15,7 +15,6 @@ from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
 
-
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -74,7 +73,9 @@ class Projections(eqx.Module):
         """This device's part of one subset: view numbers, counts, and which of them are valid."""
         stored = self.slots.shape[0]
         places = golden_order(self.subsets)[:, None] + self.subsets * np.arange(self.joined)
-        rows = take(np.int32(np.where(places < stored, np.argsort(golden_order(stored))[places % stored], -1)), number)
+        rows = take(
+            np.int32(np.where(places < stored, np.argsort(golden_order(stored))[places % stored], -1)), number
+        )
         slots, views = (take(table, jnp.maximum(rows, 0)) for table in (self.slots, self.views))
         counts = take(self.counts, slots.ravel())
         return (

@@ -66,9 +66,18 @@ class WeightedSart(ImageUpdate):
 
         def paths_mm(image: Array, views: Geometry) -> Array:
             # One by one: a stack of them would be one more copy of each.
-            channels = [image, *(voxelwise(functools.partial(piecewise, knots=knots, values=b), image) for b in others)]
-            inside = jnp.stack([project(a, region.domain, views, region.radius_mm, batches) for a in channels])
-            return inside if backdrop is None or outside is None else inside + backdrop.paths_mm(outside, views, batches)
+            channels = [
+                image,
+                *(voxelwise(functools.partial(piecewise, knots=knots, values=b), image) for b in others),
+            ]
+            inside = jnp.stack(
+                [project(a, region.domain, views, region.radius_mm, batches) for a in channels]
+            )
+            return (
+                inside
+                if backdrop is None or outside is None
+                else inside + backdrop.paths_mm(outside, views, batches)
+            )
 
         def spread(images: Array, grid: Grid, views: Geometry) -> Array:
             return backproject_voxelwise(images, grid, views, batches, 0, step.extrude, region.reach_mm)
@@ -83,17 +92,23 @@ class WeightedSart(ImageUpdate):
             trust = jnp.minimum(
                 1, (self.model_error**2 + problem.noise.of_lines**2) / (self.model_error**2 + variance)
             )
-            miss = _precondition(problem, subset, (measured - predicted) / slopes[0], trust, backdrop is not None)
+            miss = _precondition(
+                problem, subset, (measured - predicted) / slopes[0], trust, backdrop is not None
+            )
             miss = jnp.where(step.extrude, problem.projections.continue_past_field(miss), miss)
             change = problem.projections.backproject_all(spread, miss, region.domain, subset.geometry)
             return Comparison(region.per_view_share(change, couch_only), measured, predicted, summed=True)
 
-        attenuation = state.replace(red=voxelwise(lambda a: model.matter.relative_attenuation(materialise(a)), state.red))
+        attenuation = state.replace(
+            red=voxelwise(lambda a: model.matter.relative_attenuation(materialise(a)), state.red)
+        )
         attenuation = sweep(problem, attenuation, step, prior, compare)
         image = attenuation.red
         if region.seen_mm is not None:
             image = lax.cond(step.extrude, lambda a: pack_outside(a, region), lambda a: a, image)
-        return attenuation.replace(red=materialise(voxelwise(lambda a: materialise(model.matter.red_from(a)), image)))
+        return attenuation.replace(
+            red=materialise(voxelwise(lambda a: materialise(model.matter.red_from(a)), image))
+        )
 
     def _line_variance(self, problem: Problem, primary: Array, scatter: Array, background: Array) -> Array:
         """From the predicted primary, so that the weights do not follow the noise."""

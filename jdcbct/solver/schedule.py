@@ -85,8 +85,10 @@ class Schedule(eqx.Module):
 
     def __getitem__(self, index: Any) -> Schedule:
         if isinstance(index, slice) and len(rows := range(len(self.passes))[index]):
-            columns = (column[index] for column in jax.tree.leaves(self))
-            return Schedule(*columns, coarse=sum(row < self.coarse for row in rows))
+            columns = {
+                field.name: getattr(self, field.name)[index] for field in dataclasses.fields(self)[:-1]
+            }
+            return Schedule(**columns, coarse=sum(row < self.coarse for row in rows))
         return jax.tree.map(lambda column: column[index], self)
 
     def split(self) -> list[Schedule]:
