@@ -10,7 +10,7 @@ import jdcbct
 from jdcbct.io.truth_file import truth_path, write_truth
 from jdcbct.simulate import SCANNERS, with_couch
 
-_STRETCH = np.array([3.0, 1.2, 1.7])  # from the Gammex to a trunk, 300 mm long, 240 deep and 340 wide
+_STRETCH = np.array([3.0, 1.1, 1.6])  # from the Gammex to a trunk, 300 mm long, 220 deep and 320 wide
 _PANEL = (768, 1024)
 
 
@@ -19,7 +19,7 @@ def paper_size(path: Path) -> None:
 
 
 def clinical(path: Path) -> None:
-    """900 half-fan views of a trunk on a couch: simulated at an eighth of the pixels a side, and enlarged."""
+    """900 half-fan views of a trunk on a couch, behind a grid: simulated at an eighth of the pixels a side, and enlarged."""
     small = jdcbct.phantom("gammex")
     trunk = dataclasses.replace(
         small,
@@ -30,7 +30,12 @@ def clinical(path: Path) -> None:
     )
     geometry = jdcbct.Geometry.circular(np.arange(900) * 0.4, 1000, 1500, (96, 128), 3.104, (0, 160))
     scan, truth = jdcbct.simulate_scan(
-        with_couch(trunk, 530.0), geometry, SCANNERS["head"].beam(), photons=0, voxel_mm=2.0
+        with_couch(trunk, 530.0),
+        geometry,
+        SCANNERS["head"].beam(),
+        jdcbct.Panel(jdcbct.AntiScatterGrid(10.0, 60.0)),
+        photons=0,
+        voxel_mm=2.0,
     )
     random = np.random.default_rng(0)
 

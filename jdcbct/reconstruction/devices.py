@@ -1,7 +1,8 @@
 """Running the solver on many devices and hosts: each holds its share of the views, and all hold the image."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -129,32 +130,40 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 class CompiledLoop:
     """The loop's stages on a mesh. They are apart so that the host can act between them.
 
-    Args:
-        mesh: From `make_mesh`.
-        levels: From `levels_of`.
-        method: Its parts.
-        key: The data of a random key.
-        initial: RED to start from, or None.
+    Whenever the host would wait, it traces the next stage instead. XLA compiles a program mostly on one core,
+    so they are compiled side by side.
     """
 
-    def __init__(self, mesh: Mesh, levels: list[Level], method: Method, key: Any, initial: Any = None):
-        arrays, fixed = eqx.partition(method, eqx.is_array)
+    def __init__(
+        self,
+        mesh: Mesh,
+        levels: list[Level],
+        method: Method,
+        key: Any,
+        initial: Any = None,
+        while_compiling: Callable = contextlib.nullcontext,
+    ):
+        arrays, self._fixed = eqx.partition(method, eqx.is_array)
         rows = [step for level in levels for step in level.steps.split()]
-        arrays, self._steps, self._key, self._initial = replicate((arrays, rows, key, initial), mesh)
-        self.first_fine = len(levels[0].steps.passes)
-        first = distribute(levels[0].problem, mesh)
-        last = first if len(levels) == 1 else distribute(levels[1].problem, mesh, first)
-        # XLA compiles a program mostly on one core, so the stages are compiled side by side.
-        pool, self._stages = ThreadPoolExecutor(3), dict[str, tuple[Future, Problem, Any]]()
+        self._arrays, self._steps, self._key, self._initial = replicate((arrays, rows, key, initial), mesh)
+        self._mesh, self._first, self.first_fine = (
+            mesh,
+            distribute(levels[0].problem, mesh),
+            len(levels[0].steps.passes),
+        )
+        self._last = self._first if len(levels) == 1 else distribute(levels[1].problem, mesh, self._first)
+        self._stages: dict[str, tuple[Future, Problem]] = {}
+        self._untraced, self._while_compiling = self._trace(), while_compiling
 
-        on_cpu = mesh.local_devices[0].platform == "cpu"
+    def _trace(self) -> Iterator[bool]:
+        mesh, first, last, step = self._mesh, self._first, self._last, self._steps[0]
+        pool, on_cpu = ThreadPoolExecutor(3), mesh.local_devices[0].platform == "cpu"
 
         def add(name: str, program: Any, stage: Callable, problem: Problem, *rest: Any) -> Any:
-            lowered = program.lower(stage, mesh, fixed, problem, arrays, *rest)
+            lowered = program.lower(stage, mesh, self._fixed, problem, self._arrays, *rest)
             self._stages[name] = (
                 pool.submit(_compile, lowered, _CPU_OPTIONS.get(name, _HOT) if on_cpu else {}),
                 problem,
-                arrays,
             )
             everywhere = NamedSharding(mesh, _EVERYWHERE)
             return jax.tree.map(
@@ -162,30 +171,41 @@ class CompiledLoop:
             )
 
         progress = add("begin", _keeping, loop.begin, first, self._initial)[0]
-        add("scatter", _advancing, loop.estimate_scatter, first, progress, self._steps[0], self._key)
-        add("update", _advancing, loop.update_image, first, progress, self._steps[0])
-        add("drift", _advancing, loop.fit_drift, first, progress, self._steps[0])
+        yield True
+        for name, stage, *rest in (
+            ("scatter", loop.estimate_scatter, step, self._key),
+            ("drift", loop.fit_drift, step),
+            ("update", loop.update_image, step),
+        ):
+            add(name, _advancing, stage, first, progress, *rest)
+            yield True
         if last is not first:
             progress = add("refine", _keeping, loop.refine, first, progress, last.domain)
-            self._window = last.domain
-            add("detail", _advancing, loop.update_image, last, progress, self._steps[-1])
+            add("detail", _advancing, loop.update_image, last, progress, step)
+            yield True
         add("finish", _keeping, loop.finish, last, progress)
         pool.shutdown(wait=False)
 
-    def wait(self) -> None:
-        """Until all is compiled."""
-        for compiled, *_ in self._stages.values():
-            compiled.result()
-
     def _run(self, name: str, *rest: Any) -> Any:
-        compiled, *given = self._stages[name]
-        return jax.block_until_ready(compiled.result()(*given, *rest))
+        def compiled() -> bool:
+            return name in self._stages and self._stages[name][0].done()
+
+        if not compiled():
+            with self._while_compiling():
+                while not compiled() and next(self._untraced, False):
+                    pass
+                self._stages[name][0].result()
+        program, problem = self._stages[name]
+        outputs = program.result()(problem, self._arrays, *rest)
+        while not all(leaf.is_ready() for leaf in jax.tree.leaves(outputs)) and next(self._untraced, False):
+            pass
+        return jax.block_until_ready(outputs)
 
     def begin(self) -> tuple[loop.Progress, Array]:
         return self._run("begin", self._initial)
 
     def refine(self, progress: loop.Progress) -> loop.Progress:
-        return self._run("refine", progress, self._window)
+        return self._run("refine", progress, self._last.domain)
 
     def estimate_scatter(self, progress: loop.Progress, row: int) -> loop.Progress:
         return self._run(

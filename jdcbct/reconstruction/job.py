@@ -137,8 +137,7 @@ def _run(
     stored = None if checkpoint is None else read_checkpoint(checkpoint, job)
     rows = np.zeros((0, 3), np.float32) if stored is None else stored[0]
     with ProgressBar(expected_work(levels, method), show) as bar:
-        loop = sharded.CompiledLoop(mesh, levels, method, key, initial)
-        loop.wait()
+        loop = sharded.CompiledLoop(mesh, levels, method, key, initial, bar.compiling)
         with bar.stage("starting image", 0):
             state, uncorrected = loop.begin()
         uncorrected = sharded.fetch(uncorrected)

@@ -14,6 +14,8 @@ from jdcbct.solver.levels import Level
 from jdcbct.solver.method import Method
 
 _TICK_S = 0.5
+_FORMAT = "{desc:<26} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+_ENOUGH_TO_PREDICT = 0.08  # of the work; the first stages share the processor with the compiler
 # Rough costs, in the time that an update spends on one voxel in one view. Only their ratios matter.
 _START, _PIXEL, _SCATTER_VIEW, _FULL_EFFORT = 0.4, 60.0, 2.5e7, 2e8
 
@@ -40,18 +42,17 @@ def expected_work(levels: list[Level], method: Method) -> dict[Stage, float]:
 
 
 class ProgressBar:
-    """The time left is the work left, at the pace of the stages that have ended."""
+    """The time left is the work left, at the pace of the stages that have ended. Compiling stops its clock."""
 
     def __init__(self, work: dict[Stage, float], show: bool):
-        self._left, self._iterations = dict(work), 1 + max(row for _, row in work)
-        self._total, self._spent_s, self._measured = sum(work.values()), 0.0, 0.0
-        self._now: tuple[str, float, float] = "compiling", 0.0, time.monotonic()
-        self._bar = tqdm(
-            total=1.0,
-            bar_format="{desc:<34} {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-            desc="compiling",
-            disable=not show,
+        self._left, self._total, self._iterations = (
+            dict(work),
+            sum(work.values()),
+            1 + max(row for _, row in work),
         )
+        self._label, self._amount, self._start, self._compiling = "starting", 0.0, time.monotonic(), False
+        self._spent_s = self._measured = 0.0
+        self._bar = tqdm(total=1.0, desc=self._label, bar_format=_FORMAT, disable=not show)
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
 
@@ -75,18 +76,24 @@ class ProgressBar:
 
     @contextlib.contextmanager
     def stage(self, name: str, row: int) -> Iterator[None]:
-        label = name if name == "starting image" else f"iteration {row + 1} of {self._iterations}: {name}"
         with self._lock:
-            self._now = label, (amount := self._left.pop((name, row), 0.0)), (start := time.monotonic())
+            self._label = (
+                name if name == "starting image" else f"iteration {row + 1} of {self._iterations}: {name}"
+            )
+            self._amount, self._start = self._left.pop((name, row), 0.0), time.monotonic()
         self._draw()
         yield
         with self._lock:
-            self._now = label, 0.0, start
-            if amount:
-                self._spent_s, self._measured = (
-                    self._spent_s + time.monotonic() - start,
-                    self._measured + amount,
-                )
+            self._spent_s += (time.monotonic() - self._start) * (self._amount > 0)
+            self._measured, self._amount = self._measured + self._amount, 0.0
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        self._compiling, paused = True, time.monotonic()
+        self._draw()
+        yield
+        with self._lock:
+            self._compiling, self._start = False, self._start + time.monotonic() - paused
 
     def _tick(self) -> None:
         while not self._closed.wait(_TICK_S):
@@ -94,12 +101,14 @@ class ProgressBar:
 
     def _draw(self) -> None:
         with self._lock:
-            label, amount, start = self._now
-            left = sum(self._left.values()) + amount
-            if self._measured:
+            left, self._bar.postfix = sum(self._left.values()) + self._amount, None
+            if self._measured and not self._compiling:
                 pace = self._spent_s / self._measured
                 # A stage that overruns creeps toward its end.
-                left -= amount * math.tanh((time.monotonic() - start) / (amount * pace + 1e-9))
-                self._bar.postfix = f"about {tqdm.format_interval(left * pace)} left"
-            self._bar.n = max(self._bar.n, 1 - left / (self._total or 1.0), 0.0)
-            self._bar.set_description_str(label)
+                left -= self._amount * math.tanh(
+                    (time.monotonic() - self._start) / (self._amount * pace + 1e-9)
+                )
+                if self._measured > _ENOUGH_TO_PREDICT * self._total:
+                    self._bar.postfix = f"about {tqdm.format_interval(left * pace)} left"
+            self._bar.n = max(self._bar.n, 1 - left / (self._total or 1.0))
+            self._bar.set_description_str("compiling" if self._compiling else self._label)

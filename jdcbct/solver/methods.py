@@ -26,7 +26,7 @@ def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
     )
     return Method(
         "default",
-        HybridScatter(overhang_mm=overhang_mm, fit=None, photon_range=(0.3, 2.0), usual_scatter_ratio=0.6),
+        HybridScatter(overhang_mm=overhang_mm, fit=None, photon_range=(0.3, 2.0), usual_scatter_ratio=1.0),
         WeightedSart(),
         steps,
         tolerance=5e-4,
