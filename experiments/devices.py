@@ -1,4 +1,4 @@
-"""The same image on one device, on four, on two processes, and under a user's own pmap and vmap."""
+"""The same image on one device, on 3, 8 and 16, on two processes, and under a user's own pmap and vmap."""
 
 import argparse
 import dataclasses
@@ -13,7 +13,10 @@ import jax
 import numpy as np
 
 import jdcbct
+from jdcbct.io.truth_file import truth_path
 from jdcbct.metrics import rmse
+from jdcbct.reconstruction.devices import deal
+from jdcbct.reconstruction.preparation import ordered_subsets
 
 
 def _launch(scan: Path, output: Path, *options: str, **environment: str) -> subprocess.Popen:
@@ -74,13 +77,22 @@ def mapped(scan: jdcbct.Scan, method: jdcbct.Method) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scan", type=Path)
+    parser.add_argument("scan", type=Path, help="with its truth beside it")
     scan = parser.parse_args().scan
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "red.h5"
-        alone = on_devices(scan, output, 1).red
-        print(f"4 devices   {rmse(on_devices(scan, output, 4).red, alone):.2g} RED RMS", flush=True)
-        print(f"2 processes {rmse(on_processes(scan, output, 2).red, alone):.2g}", flush=True)
+        alone, truth = on_devices(scan, output, 1), jdcbct.read_truth(truth_path(scan))
+        print(f"1 device: mre {jdcbct.score(alone, truth)['mre']:.3f}", flush=True)
+        for run, count in ((on_devices, 3), (on_devices, 8), (on_devices, 16), (on_processes, 2)):
+            result = run(scan, output, count)
+            subsets = ordered_subsets(np.arange(len(result.tube_output)), result.settings["subset_size"])
+            held = (deal(subsets, count) >= 0).sum(2)
+            print(
+                f"{count} {run.__name__[3:]}: mre {jdcbct.score(result, truth)['mre']:.3f}, "
+                f"{rmse(result.red, alone.red):.2g} RED RMS from one's; each holds {held.sum(1).min()} to "
+                f"{held.sum(1).max()} views, {held.min()} to {held.max()} of a subset",
+                flush=True,
+            )
     jax.config.update("jax_num_cpu_devices", 2)
     small = jdcbct.read_scan(scan, binning=4).select_views(slice(None, None, 30))
     for name, difference in mapped(small, jdcbct.make_method("default", small)).items():

@@ -36,7 +36,7 @@ def _moments(
         fan = fan_of(grid, view, planes, radius)
 
         def add_slabs(some: Array, total: Array) -> Array:
-            at = samples_in(grid, fan, some, planes, taps=3)
+            at = samples_in(grid, fan, some, planes, radius, taps=3)
             lever = (at.plane - middle_plane(grid, fan.along_y)).astype(total.dtype)
             plain, levered, across, across_levered = (
                 slabs.weighted_rows(pencils, at.pencil, jnp.where(at.inside, weight(at.distance) * arm, 0))

@@ -27,14 +27,14 @@ def _side_by_side(channels: int, grid: Grid, geometry: Geometry, batches: Batche
 def project_pencils(
     pencils: Float[Array, "c yx z"], grid: Grid, geometry: Geometry, radius: Any, batches: Batches
 ) -> Float[Array, "views c rows columns"]:
-    """Line integrals of each channel. Depths farther than `radius` from the axis are taken as empty."""
-    planes, nz, pencils = slabs.planes_per_slab(grid, geometry), grid.shape[0], materialise(pencils)
+    """Line integrals of each channel. Pencils farther than `radius` from the axis are taken as empty."""
+    planes, nz = slabs.planes_per_slab(grid, geometry), grid.shape[0]
 
     def one_view(view: Geometry) -> Array:
         fan = fan_of(grid, view, planes, radius)
 
         def add_slabs(some: Array, total: Array) -> Array:
-            at = samples_in(grid, fan, some, planes)
+            at = samples_in(grid, fan, some, planes, radius)
             sums = slabs.weighted_rows(pencils, at.pencil, jnp.where(at.inside, hat(at.distance), 0))
             slices = slabs.transposed(sums).reshape(len(pencils), len(some) * nz, -1)
             index, weight = slabs.linear_taps(heights(fan, some), nz)
@@ -123,7 +123,9 @@ def _gather_rays(
         plane, voxel = jnp.where(ray.along_y, j, i), jnp.where(ray.along_y, i, j)
         slab = ((ray.first_tick + plane * ray.ticks_per_plane) >> int(math.log2(planes * TICKS))) - first_slab
         weight = hat(index_across(ray, grid, plane) - voxel.astype(ray.slope.dtype))
-        weight = jnp.where(on_panel & (slab >= 0) & (slab < window), weight, 0)
+        weight = jnp.where(
+            on_panel & (slab >= 0) & (slab < window) & slabs.within(grid, j, i, radius), weight, 0
+        )
         return offset + jnp.clip(slab, 0, window - 1) * columns + column, weight
 
     def add(total: Array, batch: Array, views: Geometry) -> Array:

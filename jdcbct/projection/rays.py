@@ -114,9 +114,11 @@ class Samples(NamedTuple):
     plane: Int[Array, "k slabs columns"]
 
 
-def samples_in(grid: Grid, fan: Fan, slabs: Int[Array, " slabs"], planes: int, taps: int = 2) -> Samples:
+def samples_in(
+    grid: Grid, fan: Fan, some: Int[Array, " slabs"], planes: int, radius: Any, taps: int = 2
+) -> Samples:
     """The `taps` nearest pencils in each plane."""
-    (_, ny, nx), slab = grid.shape, slabs[:, None]
+    (_, ny, nx), slab = grid.shape, some[:, None]
     count, width = jnp.where(fan.along_y, ny, nx), jnp.where(fan.along_y, nx, ny)
     pace, heading = jnp.abs(fan.ticks_per_plane), jnp.sign(fan.ticks_per_plane)
     first = materialise(-((fan.first_tick - slab * planes * TICKS) // pace))
@@ -128,7 +130,9 @@ def samples_in(grid: Grid, fan: Fan, slabs: Int[Array, " slabs"], planes: int, t
     voxel = jnp.floor(across - (taps - 2) / 2).astype(jnp.int32)
     voxel = voxel + jnp.arange(taps, dtype=jnp.int32)[:, None, None, None]
     inside = inside & (plane >= 0) & (plane < count) & (voxel >= 0) & (voxel < width)
-    pencil = jnp.where(inside, jnp.where(fan.along_y, plane * nx + voxel, voxel * nx + plane), 0)
+    j, i = jnp.where(fan.along_y, plane, voxel), jnp.where(fan.along_y, voxel, plane)
+    inside = inside & slabs.within(grid, j, i, radius)  # memory sets the pace, so empty pencils are not read
+    pencil = jnp.where(inside, j * nx + i, 0)
     parts = pencil, inside, across - voxel.astype(across.dtype), jnp.broadcast_to(plane, voxel.shape)
     return Samples(*(a.reshape(-1, *a.shape[2:]) for a in parts))
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jdcbct.fusion import materialise, take
 from jdcbct.geometry import Geometry, Grid
@@ -76,6 +76,12 @@ def depth_range(
     half = (jnp.abs(normal[0]) * (lx + hx) + jnp.abs(normal[1]) * (ly + hy)) / 2
     near = jnp.maximum(centre - half, view.source_to_axis - radius - max(hx, hy))
     return jnp.maximum(near, 0.0), jnp.minimum(centre + half, view.source_to_axis + radius + max(hx, hy))
+
+
+def within(grid: Grid, j: Int[Array, "*n"], i: Int[Array, "*n"], radius: Any) -> Bool[Array, "*n"]:
+    """Whether pencils lie within `radius` of the axis, with a voxel to spare."""
+    y, x = (grid.origin[a] + grid.voxel_size[a] * n.astype(jnp.float32) for a, n in ((1, j), (2, i)))
+    return x**2 + y**2 <= (jnp.float32(radius) + max(grid.voxel_size[1:])) ** 2
 
 
 def hat(distance: Float[Array, "*n"]) -> Float[Array, "*n"]:

@@ -30,6 +30,12 @@ from jdcbct.validation import validated
 _SATURATED_SHARE = 0.02
 
 
+def subset_size(wanted: int, devices: int) -> int:
+    """The nearest multiple of the devices. One far larger would converge less, so then devices take turns."""
+    size = devices * max(1, int(wanted / devices + 0.5))
+    return size if size <= 1.5 * wanted else wanted
+
+
 def ordered_subsets(position_deg: np.ndarray, size: int) -> np.ndarray:
     """View numbers [subsets, size], padded with -1. Each spans the orbit, and falls between the last ones."""
     count = math.ceil(len(position_deg) / size)
@@ -74,7 +80,7 @@ def pose(
     model = build_model(scan.beam, geometry, flat, curve, scan.panel, scan.field_mm, coherent)
     matter, metal = tabulate_curves(scan.beam, geometry, curve, curve.with_metal(), coherent_scatter=coherent)
     _check_curve(curve, np.asarray(matter.channel_values[0]))
-    size = devices * max(1, int(method.views_per_subset / devices + 0.5))
+    size = subset_size(method.views_per_subset, devices)
     subsets, domain = (
         ordered_subsets(along_orbit(geometry, seen.orbit), size),
         working_domain(grid, seen, extent),

@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdcbct.errors import InputError
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, primary_signal
 from jdcbct.fusion import materialise, take
@@ -101,7 +100,7 @@ class HybridScatter(ScatterEstimate):
         photons: For each simulated view, at full effort.
         rays: For each node, at full effort.
         overhang_mm: How far a long body is taken to go on past the beam, in mm.
-        fit: The model of multiple scatter. With None, the Monte Carlo is only smoothed, and `held` is needed.
+        fit: The model of multiple scatter. None is a constant if it is `held`, and else the kernel.
         nodes: The rows and columns of the lattice on which single scatter is computed.
         air_red: RED below this is haze in the air, and scatters nothing.
         finest_voxel_mm: Finer voxels are averaged up to this size, in mm.
@@ -126,10 +125,6 @@ class HybridScatter(ScatterEstimate):
     rough_blur: float = eqx.field(static=True, default=0.15)
     drift: DriftFit | None = eqx.field(default_factory=DriftFit)
 
-    def __check_init__(self) -> None:
-        if self.fit is None and not self.held:
-            raise InputError("an estimate that is not `held` needs a `fit`, such as KernelFit()")
-
     def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
         if (drift := self.drift) is None:
             return state
@@ -153,9 +148,9 @@ class HybridScatter(ScatterEstimate):
         signal = exposure.corrected(state.signal, state.scatter, problem.model)
 
         def fitted(signal: Array) -> Array:
-            if self.fit is None:
+            if self.fit is None and self.held:
                 return jnp.broadcast_to(multiple.mean(), multiple.shape)
-            return self.fit(
+            return (self.fit or KernelFit())(
                 simulated, multiple, signal, open_nodes(problem.model), problem.geometry.panel_size, key
             )
 

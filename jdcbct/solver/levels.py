@@ -20,7 +20,7 @@ from jdcbct.solver.problem import Noise, Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
-_FEWEST_TO_PAIR = 20
+_FEWEST_TO_PAIR, _LARGEST_TO_PAIR = 20, 12  # subsets, and views in one
 
 
 class Level(NamedTuple):
@@ -40,11 +40,9 @@ def levels_of(problem: Problem, method: Method, from_fdk: bool = True) -> list[L
     # What lies outside the field of view is settled by then.
     window = dataclasses.replace(region, domain=grids.window, seen_mm=None, within_mm=whole.region.reach_mm)
     # Each fine detail is seen by few views, so larger subsets find it as fast, and rewrite the volume less.
-    projections = (
-        problem.projections.in_pairs()
-        if problem.projections.subsets >= _FEWEST_TO_PAIR
-        else problem.projections
-    )
+    projections = problem.projections
+    if projections.subsets >= _FEWEST_TO_PAIR and projections.subset_size <= _LARGEST_TO_PAIR:
+        projections = projections.in_pairs()
     early = eqx.tree_at(lambda s: s.may_stop, steps[: steps.coarse], np.zeros(steps.coarse, bool))
     late = steps[steps.coarse :]
     late = eqx.tree_at(

@@ -47,7 +47,7 @@ class Method(eqx.Module):
         update: The image update.
         steps: The schedule.
         curve: The matter that each RED stands for.
-        views_per_subset: How many views each step of the update sees, to the nearest multiple of the devices.
+        views_per_subset: How many views each step of the update sees, or a near multiple of the devices.
         scatter_views: At how many views scatter is simulated.
         tolerance: Where the schedule allows, stop once an iteration changes RED by less than this, RMS.
         prior: A `Prior`, or a function as in `make_method`, in place of the update's own. `Prior()` is none.

@@ -10,15 +10,30 @@ import jdcbct
 from examples.own_prior import refine
 from experiments.devices import on_processes
 from jdcbct.metrics import rmse
+from jdcbct.reconstruction.devices import deal
+from jdcbct.reconstruction.preparation import ordered_subsets, subset_size
 
 
 @pytest.mark.slow
 def test_two_processes_give_the_image_of_one(tmp_path):
-    scan = blocks.ball_scan(blocks.geometry())
+    scan = blocks.scattered()[0]
     jdcbct.write_scan(tmp_path / "scan.h5", scan)
-    together = on_processes(tmp_path / "scan.h5", tmp_path / "red.h5", 2, "--method", "uncorrected")
-    assert together.settings["devices"] == 2
-    assert rmse(together.red, jdcbct.reconstruct(scan, method="uncorrected").red) < 1e-3
+    together = on_processes(tmp_path / "scan.h5", tmp_path / "red.h5", 2)
+    assert [together.settings[name] for name in ("method", "devices", "processes")] == ["default", 2, 2]
+    assert rmse(together.red, jdcbct.reconstruct(scan).red) < 1e-3
+
+
+@pytest.mark.parametrize("devices", [1, 3, 5, 8, 16, 40])
+@pytest.mark.parametrize(("views", "wanted"), [(360, 12), (361, 12), (50, 12), (360, 1)])
+def test_every_device_has_its_share_of_each_subset_and_of_the_scan(views, wanted, devices):
+    subsets = ordered_subsets(np.arange(views) * 360 / views, subset_size(wanted, devices))
+    dealt = deal(subsets, devices)
+    assert sorted(dealt[dealt >= 0]) == list(range(views))
+    assert all(set(dealt[:, n].ravel()) - {-1} == set(subset) - {-1} for n, subset in enumerate(subsets))
+    held = (dealt >= 0).sum(2)
+    assert np.ptp(held, axis=0).max() <= 1 and np.ptp(held.sum(1)) <= 1
+    if (views, wanted) == (360, 12) and devices <= 16:
+        assert np.median(held, axis=1).min() >= 1
 
 
 def test_a_users_pmap_and_vmap_give_the_looped_result():

@@ -141,7 +141,7 @@ from jdcbct.solver import methods
 scan, method = jdcbct.read_scan({str(tmp_path / "scan.h5")!r}), blocks.frugal(methods.default_method())
 problem = devices.distribute(jdcbct.prepare(scan, method), devices.make_mesh())
 shards = problem.projections.counts.addressable_shards
-assert [len(shard.data) for shard in shards] == [15] * 4
+assert [len(shard.data) for shard in shards] == [13] * 4
 held = set(view.tobytes() for shard in shards for view in np.asarray(shard.data))
 assert held == set(view.tobytes() for view in scan.data)
 jdcbct.write_result({str(tmp_path / "red.h5")!r}, jdcbct.reconstruct(scan, method=method))
@@ -152,12 +152,12 @@ jdcbct.write_result({str(tmp_path / "red.h5")!r}, jdcbct.reconstruct(scan, metho
     assert rmse(four.red, corrected().red) < 1e-3
 
 
-def test_the_solver_the_kernel_fit_and_the_monte_carlo_lower_for_cuda():
+def test_the_solver_exports_for_cuda():
     problem = jdcbct.prepare(scattered()[0], DEFAULT)
     exported = jax.export.export(jax.jit(jdcbct.solve), platforms=["cuda"])(
         problem, DEFAULT, jax.random.key(0)
     )
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
-    assert all(name in text for name in ("fit_kernel", "transport_view"))
+    assert "transport_view" in text
     assert "callback" not in text
