@@ -94,9 +94,7 @@ def twice(scan: Path, work: Path, rival: tuple[Path, jdcbct.Grid], *options: obj
     with tempfile.TemporaryDirectory() as cache:
         for name in ("empty cache", "second run"):
             took, peak = reconstruction(scan, result, *options, JAX_COMPILATION_CACHE_DIR=cache)
-            print(
-                f"{scan.name}, {name}: {took:.1f} s, {peak:.2f} GB, {took / theirs:.2f} × RTK on {rival[0].name}"
-            )
+            print(f"{scan.name}, {name}: {took:.1f} s, {peak:.2f} GB, {took / theirs:.2f} × RTK")
     return result
 
 

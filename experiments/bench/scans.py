@@ -19,7 +19,7 @@ def paper_size(path: Path) -> None:
 
 
 def clinical(path: Path) -> None:
-    """900 half-fan views of a trunk on a couch, behind a grid: simulated at an eighth of the pixels a side, and enlarged."""
+    """900 half-fan views of a trunk on a couch, simulated with pixels eight times as wide and enlarged."""
     small = jdcbct.phantom("gammex")
     trunk = dataclasses.replace(
         small,

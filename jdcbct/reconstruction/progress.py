@@ -5,7 +5,6 @@ import math
 import threading
 import time
 from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 from tqdm import tqdm
@@ -42,7 +41,7 @@ def expected_work(levels: list[Level], method: Method) -> dict[Stage, float]:
 
 
 class ProgressBar:
-    """The time left is the work left, at the pace of the stages that have ended. Compiling stops its clock."""
+    """The time left is the work left, at the pace of the stages so far. Compiling stops its clock."""
 
     def __init__(self, work: dict[Stage, float], show: bool):
         self._left, self._total, self._iterations = (
@@ -56,7 +55,7 @@ class ProgressBar:
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "ProgressBar":
         if not self._bar.disable:
             self._ticker.start()
         return self

@@ -1,4 +1,4 @@
-"""The coarse level and the fine window. A coarse grid of 20 cells stands in for the usual 128."""
+"""The coarse level and the fine window. A coarse grid of 26 cells stands in for the usual 128."""
 
 import dataclasses
 
@@ -20,14 +20,14 @@ METHOD = blocks.without_scatter()
 
 @pytest.fixture(autouse=True)
 def few_cells(monkeypatch):
-    monkeypatch.setattr(level_grids, "_CELLS_IN_VIEW", 20)
+    monkeypatch.setattr(level_grids, "_CELLS_IN_VIEW", 26)
 
 
 def test_a_window_on_the_object_reads_as_the_whole_does_and_resumes(tmp_path, monkeypatch):
     result = jdcbct.reconstruct(SCAN, WINDOW, method=METHOD)
     coarse, fine = result.settings["levels"]
     assert (
-        coarse["voxel_size_mm"][2] > 10
+        coarse["voxel_size_mm"][2] > 7.5
         and np.prod(fine["shape"]) < np.prod(result.settings["domain_shape"]) / 3
     )
     assert not result.status.warnings
@@ -86,7 +86,7 @@ def test_scatter_is_never_left_to_the_window():
     assert (METHOD.steps[2:].coarse, METHOD.steps[:4].coarse) == (3, 0)
 
 
-@pytest.mark.parametrize(("radii_mm", "grid"), [((50, 98), None), ((125, 160), WINDOW)])
+@pytest.mark.parametrize(("radii_mm", "grid"), [((50, 92), None), ((125, 160), WINDOW)])
 def test_small_and_large_patients_share_their_programs(radii_mm, grid, monkeypatch):
     problems = []
     for radius_mm in radii_mm:
