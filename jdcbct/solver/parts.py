@@ -21,7 +21,7 @@ from jdcbct.validation import require_real
 class Prior(eqx.Module):
     """What is known of images besides the data. This one knows nothing; override any of its methods.
 
-    A prior, estimate or update whose own class sets `any_grid = True` can be run on grids other than the
+    A prior or a scatter estimate whose own class sets `any_grid = True` can be run on grids other than the
     problem's domain. If all of a method's parts can, its first iterations may be coarse.
     """
 
