@@ -48,7 +48,7 @@ class HuberPrior(Prior):
         hold = problem.projections.subset_size * problem.domain.voxel_size[2] / problem.region.width_mm
         pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * hold, self.most_pull)
         if state.backdrop is not None:
-            pull = jnp.minimum(self.window_gain * pull, _STABLE_PULL)
+            pull = jnp.minimum(jnp.maximum(self.window_gain / problem.window_repeats, 1) * pull, _STABLE_PULL)
         edge, pull = materialise((jnp.where(state.has_metal, self.metal_edge, edge), pull))
         return voxelwise(lambda moved, before: moved + pull * huber_descent(before, edge), image, state.red)
 

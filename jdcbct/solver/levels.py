@@ -45,8 +45,9 @@ def levels_of(problem: Problem, method: Method, from_fdk: bool = True) -> list[L
         projections = projections.in_pairs()
     early = eqx.tree_at(lambda s: s.may_stop, steps[: steps.coarse], np.zeros(steps.coarse, bool))
     late = steps[steps.coarse :]
-    late = eqx.tree_at(
-        lambda s: s.relaxation, late, late.relaxation * (steps.relaxation[0] / (late.relaxation[0] + 1e-9))
+    restart = steps.relaxation[0] / (late.relaxation[0] + 1e-9)
+    late = dataclasses.replace(
+        late, passes=late.passes * problem.window_repeats, relaxation=late.relaxation * restart
     )
     return [
         Level(_binned(whole, grids.panel_shape), early),

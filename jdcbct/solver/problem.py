@@ -16,6 +16,8 @@ from jdcbct.solver.exposure import Exposure
 from jdcbct.solver.projections import Projections
 from jdcbct.solver.region import LevelGrids, Region
 
+_DETAIL_VIEWS, _MOST_REPEATS = 560, 4
+
 
 class Noise(eqx.Module):
     gain: Float[Any, ""]
@@ -73,6 +75,11 @@ class Problem(eqx.Module):
         if self.stored_open_signal is None:
             return self.model
         return eqx.tree_at(lambda model: model.source.open_signal, self.model, self.stored_open_signal)
+
+    @property
+    def window_repeats(self) -> int:
+        """By how much the fine level's passes are multiplied: a pass over few views finds little detail."""
+        return min(max(_DETAIL_VIEWS // self.geometry.views, 1), _MOST_REPEATS)
 
     def pixel_at_axis(self) -> Float[Array, " 2"]:
         """Row and column pitch in mm, scaled back to the rotation axis."""
