@@ -28,7 +28,8 @@ class Status(eqx.Module):
     """How a reconstruction ended.
 
     Attributes:
-        converged: Whether the last iteration changed RED by less than 0.01 RMS, or the method has only one.
+        converged: Whether the last iteration changed RED by less than 0.01 RMS (0.02 after a coarse
+            level), or the method has only one.
         iterations: The number of outer iterations run.
         masked_pixels: The number of pixels, over all views, left out as saturated, not positive or not
             finite.

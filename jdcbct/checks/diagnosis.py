@@ -46,7 +46,7 @@ def diagnose(
     if not method.fits_data:
         yield from (Skipped(code, f"the method {method.name} misfits sound data too") for code in _OF_THE_FIT)
         return
-    if not has_settled(method, history):
+    if not has_settled(method, history, state):
         yield Doubt(
             "convergence",
             f"the image still changed by {history.update[-1]:.3f} RED in the last iteration; the data may "
@@ -69,8 +69,12 @@ def diagnose(
     ]
 
 
-def has_settled(method: Method, history: History) -> bool:
-    return bool(history.update[-1] < SETTLED_RED) or len(method.steps.passes) == 1
+def has_settled(method: Method, history: History, state: State) -> bool:
+    """The fine level takes steps twice as long."""
+    return (
+        bool(history.update[-1] < SETTLED_RED * (1 if state.backdrop is None else 2))
+        or len(method.steps.passes) == 1
+    )
 
 
 def _doubts_about_the_outside(

@@ -99,7 +99,7 @@ def reconstruct(
             "the iteration diverged; check the geometry, the flat field and the spectrum with `jdcbct info`, "
             "and that any part of your own returns finite values"
         )
-    converged = has_settled(method, history)
+    converged = has_settled(method, history, end.state)
     findings = [
         *screened.findings,
         *diagnose(screened, extent, levels[-1].problem, method, end.state, history),

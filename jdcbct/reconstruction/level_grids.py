@@ -14,6 +14,7 @@ _COUCH_REACH_MM = 330.0  # room for a treatment couch and a wide patient
 _CORNERS = 1.25  # how much farther than its side a box's matter may lie from the axis
 _CELLS_IN_VIEW, _CELLS_IN_ALL, _FEWEST_SLICES = 128, 165, 24
 _WORTH_A_LEVEL = 1.5  # the least ratio of the coarse voxel to the fine
+_FEW_VOXELS = 4e6  # as in a fan beam; a second level would take longer to compile than it saves
 _MARGIN_CELLS = 1.5
 
 
@@ -45,7 +46,7 @@ def level_grids(grid: Grid, geometry: Geometry, seen: Coverage, extent: Extent) 
         2 * max(seen.radius / _CELLS_IN_VIEW, usual / _CELLS_IN_ALL),
         np.array(grid.voxel_size),
     )
-    if coarse_mm < _WORTH_A_LEVEL * fine_mm[1:].min():
+    if coarse_mm < _WORTH_A_LEVEL * fine_mm[1:].min() or math.prod(room.shape) < _FEW_VOXELS:
         return LevelGrids(_grown(room, np.zeros((3, 2), int)), None, geometry.shape)
 
     size = np.maximum([min(coarse_mm, room.extent[0] / _FEWEST_SLICES), coarse_mm, coarse_mm], fine_mm)

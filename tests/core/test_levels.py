@@ -21,6 +21,7 @@ METHOD = blocks.without_scatter()
 @pytest.fixture(autouse=True)
 def few_cells(monkeypatch):
     monkeypatch.setattr(level_grids, "_CELLS_IN_VIEW", 26)
+    monkeypatch.setattr(level_grids, "_FEW_VOXELS", 0)
 
 
 def test_a_window_on_the_object_reads_as_the_whole_does_and_resumes(tmp_path, monkeypatch):
