@@ -29,7 +29,7 @@ _MOST_VIEWS = 90
 _FEWEST_VOXELS, _MOST_SAMPLES = 500, 2**15
 _EVEN = 0.06  # a voxel whose neighbours differ by a larger share lies on an edge
 _COARSE_EVIDENCE = 1.8  # a power; on the coarse level anatomy alone reaches 1.055
-_BY_CHANCE = 1.6
+_BY_CHANCE = 4.2  # over the root of their number: how much sharper a few voxels can seem by chance
 _STALE = 0.005  # a level that bends the image less hardly changes its scatter
 _BINS, _BIN = 512, 0.004  # in the logarithm of the density
 _KERNEL = np.array([1, 4, 6, 4, 1], np.float32)
@@ -93,7 +93,7 @@ class DriftFit(eqx.Module):
         levels = jnp.append(jnp.clip(state.level + _BOWLS / depth, -widest, widest), jnp.float32(0))
         sharp = lax.map(sharpness, levels)
         evidence = self.evidence ** (1 if problem.stored_open_signal is None else _COARSE_EVIDENCE)
-        evidence += _BY_CHANCE / jnp.sqrt(weight.sum() + 1)  # few voxels make a rough histogram
+        evidence = jnp.maximum(evidence, 1 + _BY_CHANCE / jnp.sqrt(weight.sum() + 1))
         clear = (sharp.max() > evidence * sharp[-1]) & (weight.sum() >= _FEWEST_VOXELS)
         # A weighted mean, not the best, keeps the level continuous in the data.
         share = (sharp / jnp.maximum(sharp.max(), 1e-20)) ** 400
