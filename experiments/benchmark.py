@@ -59,7 +59,9 @@ def simulated(work: Path, make: Callable[[Path], None]) -> Path:
 
 def _rtk_fdk(path: Path, grid: jdcbct.Grid) -> float:
     scan = jdcbct.read_scan(path, binning=1)
-    lines = np.log(np.divide(scan.flat, scan.data, out=scan.data), out=scan.data)
+    with np.errstate(divide="ignore"):
+        lines = np.log(np.divide(scan.flat, scan.data, out=scan.data), out=scan.data)
+    lines[~np.isfinite(lines)] = 0  # saturated pixels
     return peers.rtk_filter("fdk", np.zeros(grid.shape, np.float32), lines, grid, scan.geometry)[1]
 
 
