@@ -3,49 +3,84 @@
 SimpleITK would unpack a compressed stack whole, and allocates what a header declares before checking it.
 """
 
+import dataclasses
+import math
 import os
 import re
 import warnings
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.keyvalue import Header, parse_header
-from jdcbct.io.source import Stack
+from jdcbct.io.packed import MAX_DEFLATE_RATIO, Inflated, packed_planes
+from jdcbct.io.source import Stack, joined
 from jdcbct.io.text import decode, number, read_text
+from jdcbct.limits import check_scan_size
 
 _TYPES = {
     "MET_CHAR": "i1", "MET_UCHAR": "u1", "MET_SHORT": "i2", "MET_USHORT": "u2", "MET_INT": "i4",
     "MET_UINT": "u4", "MET_LONG": "i4", "MET_ULONG": "u4", "MET_LONG_LONG": "i8", "MET_ULONG_LONG": "u8",
     "MET_FLOAT": "f4", "MET_DOUBLE": "f8",
 }  # fmt: skip
-_MAX_DEFLATE_RATIO = 1040
+_LIST = re.compile(r"(?im)^[ \t]*ElementDataFile[ \t]*=[ \t]*LIST(?:[ \t]+(\d)D?)?[ \t]*(?:#.*)?$")
+_PATTERN = re.compile(r"([^%]*)(%\d{0,2}(?:\.\d)?[diu])([^%]*?)((?:\s+-?\d{1,9}){0,3})")
 
 
-def _header(path: Path) -> tuple[Header, Path, int]:
-    """The header, the file that holds the pixels, and where in it they start."""
+def _header(path: Path) -> tuple[Header, str, int]:
+    """The header, its text, and where the pixels start if they follow it."""
     with path.open("rb") as file:
         start = file.read(2**20)
-    if local := re.search(rb"(?im)^[ \t]*ElementDataFile[ \t]*=[ \t]*LOCAL[ \t]*\r?\n", start):
-        return parse_header(decode(start[: local.end()]), path), path, local.end()
-    header = parse_header(read_text(path), path)
+    local = re.search(rb"(?im)^[ \t]*ElementDataFile[ \t]*=[ \t]*LOCAL[ \t]*\r?\n", start)
+    text = decode(start[: local.end()]) if local else read_text(path)
+    return parse_header(text, path), text, local.end() if local else 0
 
+
+def _listed(path: Path, name: str, text: str, count: int) -> list[str]:
+    """The names of the files, if the header lists them or gives a pattern with a first, last and step."""
+    names: Sequence[str | int]
+    pattern: Any = _PATTERN.fullmatch(name[:1000])
+    if listing := _LIST.search(text):
+        if listing[1] == "1":
+            raise InputError(f"{path} lists a file for each row; save the stack as one .mha or .npy")
+        names = [line.strip() for line in text[listing.end() :].split("\n") if line.strip()]
+        count = 1 if listing[1] == "3" else count
+    elif pattern:
+        given = [int(word) for word in pattern[4].split()]
+        first = given[0] if given else 1
+        last = given[1] if given[1:] else first + count - 1
+        step = given[2] if given[2:] else max(1, (last - first) // count)  # as MetaIO has it
+        names = range(first, last + 1, step) if step > 0 else []
+    else:
+        return [name]
+    check_scan_size(count, 1, 1)
+    message = f"{path} names {len(names)} files, and its DimSize needs {count}"
+    if len(names) < count:
+        raise InputError(f"{message}; correct DimSize or ElementDataFile")
+    if len(names) > count:
+        warnings.warn(f"{message}; the rest are not read", DataWarning, stacklevel=2)
+    return [n if isinstance(n, str) else f"{pattern[1]}{pattern[2] % n}{pattern[3]}" for n in names[:count]]
+
+
+def _data_files(header: Header, text: str, count: int) -> list[Path]:
     def found(name: str) -> Path | None:
         """MetaIO also looks for the name with the ending of a compressed file."""
-        files = (path.parent / (name.replace("\\", "/") + ending) for ending in ("", ".gz", ".Z"))
+        files = (header.path.parent / (name.replace("\\", "/") + ending) for ending in ("", ".gz", ".Z"))
         return next(filter(os.path.isfile, files), None)
 
+    def existing(name: str) -> Path:
+        if (data := found(name)) is None:
+            raise InputError(
+                f"cannot read {header.path.parent / name[:200]}, which {header.path} names: no such file"
+            )
+        return data
+
     name = header.file_name("ElementDataFile", lambda name: found(name) is not None)
-    if found(name) is None and re.search(r"(?i)^LIST(\s|$)|%\d*d", name):
-        raise InputError(
-            f"{path} lists a file for each view; save the stack as one .mha, or as a folder of them"
-        )
-    if (data := found(name)) is None:
-        raise InputError(f"cannot read {path.parent / name[:200]}, which {path} names: no such file")
-    return header, data, 0
+    return list(map(existing, [name] if found(name) else _listed(header.path, name, text, count)))
 
 
 def _numbers(header: Header, keys: tuple[str, ...], default: np.ndarray) -> np.ndarray:
@@ -78,53 +113,18 @@ def _placement(header: Header, dimensions: int) -> np.ndarray | None:
     return np.column_stack([axes[:2, :2].T * spacing[:2], origin[:2]])
 
 
-def _inflated(path: Path, start: int, size: int, count: int, last: bool) -> Iterator[bytes]:
-    inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
-    with path.open("rb") as file:
-        file.seek(start)
-
-        def take(wanted: int) -> bytes:
-            parts = bytearray()
-            while len(parts) < wanted and not inflater.eof:
-                packed = inflater.unconsumed_tail or file.read(2**18)
-                parts += (part := inflater.decompress(packed, wanted - len(parts)))
-                if not packed and not part:
-                    break
-            return bytes(parts)
-
-        try:
-            for index in range(count):
-                image = take(size)
-                # The checksum comes after the last pixel.
-                if len(image) < size or (last and index == count - 1 and (take(1) or not inflater.eof)):
-                    raise zlib.error("its pixels do not fill the declared size")
-                yield image
-        except zlib.error as error:
-            raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from None
-
-
-def open_metaimage(path: Path) -> Stack:
-    header, data, start = _header(path)
-    dimensions, kind = header.count("NDims"), header.text("ElementType").upper()
-    if dimensions not in (2, 3) or kind not in _TYPES or header.number("ElementNumberOfChannels", 1) != 1:
-        raise InputError(f"{path} must be a grey image or stack, not {dimensions}-dimensional {kind}")
-    if not _is_true(header, "BinaryData", "True"):
-        raise InputError(f"{path} holds its pixels as text; save it as binary")
-    sizes = _numbers(header, ("DimSize",), np.zeros(dimensions))
-    if (sizes < 1).any() or (sizes % 1).any():
-        raise InputError(f"{path} needs a DimSize of {dimensions} positive whole numbers")
-    columns, rows, count = (*map(int, sizes), 1)[:3]
-    big = _is_true(header, "BinaryDataByteOrderMSB") or _is_true(header, "ElementByteOrderMSB")
-    dtype = np.dtype(_TYPES[kind])
-    stored, size = dtype.newbyteorder(">" if big else "<"), rows * columns * dtype.itemsize
+def _pixels(
+    header: Header, data: Path, start: int, shape: tuple[int, int, int], stored: np.dtype, whole: bool
+) -> Stack:
+    """The images in one data file. `whole` says that it is the only one."""
     with data.open("rb") as file:
         gzipped = data.suffix in (".gz", ".Z") and file.read(2) in (b"\x1f\x8b", b"\x78\x9c")
     compressed, skip = gzipped or _is_true(header, "CompressedData"), int(header.number("HeaderSize", 0))
-    start = max(start, data.stat().st_size - count * size if skip < 0 and not compressed else skip)
+    needed = math.prod(shape) * stored.itemsize
+    start = max(start, data.stat().st_size - needed if skip < 0 and not compressed else skip)
     held = data.stat().st_size - start
-    needed = count * size
     if compressed:
-        needed = max(int(header.number("CompressedDataSize", 0)), needed // _MAX_DEFLATE_RATIO)
+        needed = max(int(header.number("CompressedDataSize", 0)) * whole, needed // MAX_DEFLATE_RATIO)
     if held < needed:
         raise InputError(
             f"{data} is truncated: its header declares {needed} bytes of pixels but it holds {held}; "
@@ -132,18 +132,30 @@ def open_metaimage(path: Path) -> Stack:
         )
     if not compressed and held > needed + 2:
         raise InputError(
-            f"{data} holds {held} bytes but {path} declares {needed}; check DimSize and ElementType"
+            f"{data} holds {held} bytes but {header.path} declares {needed}; check DimSize and ElementType"
         )
+    unpacked = partial(Inflated, data, start) if compressed else None
+    read = packed_planes(data, 0 if compressed else start, shape, stored, unpacked, alone=True)
+    return Stack(shape[0], shape[1:], stored.newbyteorder("="), read, (data,))
 
-    def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
-        if compressed:
-            wanted, stream = (
-                set(indices),
-                _inflated(data, start, size, indices[-1] + 1, indices[-1] == count - 1),
-            )
-            images = (np.frombuffer(image, stored) for i, image in enumerate(stream) if i in wanted)
-        else:
-            images = (np.fromfile(data, stored, rows * columns, offset=start + i * size) for i in indices)
-        return (image.reshape(rows, columns).astype(dtype, copy=False) for image in images)
 
-    return Stack(count, (rows, columns), dtype, read, (path, data), _placement(header, dimensions))
+def open_metaimage(path: Path) -> Stack:
+    header, text, start = _header(path)
+    dimensions, kind = header.count("NDims"), header.text("ElementType").upper()
+    if dimensions not in (2, 3) or kind not in _TYPES or header.number("ElementNumberOfChannels", 1) != 1:
+        raise InputError(
+            f"{path} must be a grey image or stack, not {dimensions}-dimensional {kind}; save one channel "
+            "with two or three axes, as .mha, .npy or TIFF"
+        )
+    if not _is_true(header, "BinaryData", "True"):
+        raise InputError(f"{path} holds its pixels as text; save it as binary")
+    sizes = _numbers(header, ("DimSize",), np.zeros(dimensions))
+    if (sizes < 1).any() or (sizes % 1).any():
+        raise InputError(f"{path} needs a DimSize of {dimensions} positive whole numbers")
+    columns, rows, count = (*map(int, sizes), 1)[:3]
+    big = _is_true(header, "BinaryDataByteOrderMSB") or _is_true(header, "ElementByteOrderMSB")
+    stored = np.dtype(_TYPES[kind]).newbyteorder(">" if big else "<")
+    files = [path] if start else _data_files(header, text, count)
+    shape = count // len(files), rows, columns
+    stack = joined([_pixels(header, data, start, shape, stored, len(files) == 1) for data in files])
+    return dataclasses.replace(stack, files=(path, *files), placement=_placement(header, dimensions))
