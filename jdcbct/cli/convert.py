@@ -23,6 +23,8 @@ def _options(key: str) -> dict[str, Any]:
         return {"metavar": "{" + ",".join(kind) + "}"}
     if kind == "layers":
         return {"nargs": "+", "action": "extend", "metavar": "MATERIAL=MM"}
+    if kind == "shape":
+        return {"nargs": 2, "metavar": ("ROWS", "COLUMNS")}
     unit = key.rpartition("_")[2].upper() if key.endswith(("_mm", "_deg")) else "VALUE"
     counts = {"pair": "+" if key == "pixel_size_mm" else 2, "four": 4}
     return {"nargs": counts.get(kind), "metavar": "FILE" if kind in ("file", "angles") else unit}
@@ -32,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "projections",
         metavar="PROJECTIONS",
-        help="a folder or quoted pattern of images, or a TIFF, MHA/MHD, DICOM, HDF5, .xtekct or .log file",
+        help="a folder or quoted pattern of images, or a TIFF, MHA/MHD, DICOM, HDF5, NeXus, "
+        ".npy, .npz, .mat, raw, .xtekct or .log file",
     )
     parser.add_argument("-o", "--output", required=True, metavar="SCAN.h5")
     parser.add_argument(

@@ -25,14 +25,29 @@ _GEOMETRY = (
 )  # fmt: skip
 
 
+def check_written(data: h5py.Dataset, name: str) -> None:
+    if data.chunks and not data.is_virtual:
+        declared = np.prod(np.ceil(np.divide(data.shape, data.chunks)))
+        if data.id.get_num_chunks() < declared:
+            raise InputError(f"{name} declares shape {data.shape} but part of it was never written")
+
+
 def _stack(file: h5py.File, name: str, path: Path) -> Stack:
+    data = hdf5.dataset(file, name)
+    axes = hdf5.text(data.attrs.get("axes", "theta:y:x")).lower().replace(" ", "").split(":")
+    if data.ndim == 3 and (len(axes) != 3 or [a for a in axes if a in ("x", "y")] != ["y", "x"]):
+        raise InputError(
+            f"{name} has the axes {':'.join(axes)}; theta:y:x and y:theta:x are read, and any order from a "
+            ".npy file with --array-order"
+        )
+    return hdf5_stack(file, name, path, next((i for i, a in enumerate(axes) if a not in ("x", "y")), 0))
+
+
+def hdf5_stack(file: h5py.File, name: str, path: Path, view_axis: int = 0) -> Stack:
     data = hdf5.dataset(file, name)
     if data.ndim not in (2, 3):
         raise InputError(f"{name} must have the axes views, rows, columns, not shape {data.shape}")
-    axes = hdf5.text(data.attrs.get("axes", "theta:y:x")).lower().replace(" ", "").split(":")
-    if data.ndim == 3 and (len(axes) != 3 or [a for a in axes if a in ("x", "y")] != ["y", "x"]):
-        raise InputError(f"{name} has the axes {':'.join(axes)}; theta:y:x and y:theta:x are read")
-    along = next(i for i, axis in enumerate(axes) if axis not in ("x", "y")) if data.ndim == 3 else None
+    along = view_axis if data.ndim == 3 else None
     shape = tuple(n for i, n in enumerate(data.shape) if i != along)
     dtype = data.dtype.newbyteorder("=")
 
@@ -43,16 +58,22 @@ def _stack(file: h5py.File, name: str, path: Path) -> Stack:
                 yield images[() if along is None else (*[slice(None)] * along, index)].astype(dtype)
 
     stack = Stack(1 if along is None else data.shape[along], shape, dtype, read, (path,))
-    if data.chunks and not data.is_virtual:
-        declared = np.prod(np.ceil(np.divide(data.shape, data.chunks)))
-        if data.id.get_num_chunks() < declared:
-            raise InputError(f"{name} declares shape {data.shape} but part of it was never written")
+    check_written(data, name)
     return stack
+
+
+def _check_layout(file: h5py.File) -> None:
+    if "exchange" not in file:
+        raise InputError(
+            "it has neither Data Exchange's exchange/data nor NXtomo's image_key; store the images as "
+            "exchange/data, or save them as .npy or TIFF"
+        )
 
 
 def open_flats(path: Path, role: str) -> Stack:
     """The flat or dark frames of a Data Exchange file; its projections if it has none."""
     with hdf5.opened(path) as file:
+        _check_layout(file)
         return _stack(file, _FRAMES[role] if _FRAMES[role] in file else "exchange/data", path)
 
 
@@ -60,6 +81,8 @@ def read_exchange(path: Path, settings: Mapping[str, Any] = {}) -> Source:
     with hdf5.opened(path) as file:
         ours = "format" in file.attrs and hdf5.text(file.attrs["format"]).startswith("jdcbct")
     with hdf5.opened(path, "jdcbct-scan" if ours else None) as file:
+        if not ours:
+            _check_layout(file)
         places = {name: f"geometry/{name}" for name in _GEOMETRY} | {"theta": "exchange/theta"}
         readers: dict[str, Any] = {
             key: partial(hdf5.numbers, file, name, None) for key, name in places.items()

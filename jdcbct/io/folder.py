@@ -5,16 +5,20 @@ import glob
 import itertools
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jdcbct.errors import DataWarning, InputError
+from jdcbct.io.arrays import ARRAY_SUFFIXES, open_array
 from jdcbct.io.dicom_projections import is_dicom, open_dicom
 from jdcbct.io.exchange import open_flats
 from jdcbct.io.images import open_png, open_tiff
 from jdcbct.io.metaimage import open_metaimage
+from jdcbct.io.nxtomo import is_nxtomo, open_nxtomo_frames
+from jdcbct.io.raw import OTHER_ROUTES, has_counter_ending, may_be_raw, open_raw
 from jdcbct.io.source import Source, Stack, joined
 from jdcbct.io.text import existing_file
 from jdcbct.limits import check_scan_size
@@ -22,7 +26,8 @@ from jdcbct.limits import check_scan_size
 _OPENERS = {
     ".tif": open_tiff, ".tiff": open_tiff, ".png": open_png, ".mha": open_metaimage, ".mhd": open_metaimage,
 }  # fmt: skip
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+_FORMATS = "TIFF, PNG, MetaImage, DICOM, NumPy or MATLAB"
 _NUMBER = re.compile(r"(-?)(\d+(?:[.,]\d+)?)")
 _ROLES = {
     "dark": re.compile(r"dark|offset|^d[if]?(?![a-z])"),
@@ -41,14 +46,20 @@ def listed(path: Path) -> list[Path]:
     return sorted(file for file in found if not file.name.startswith(".") and not file.is_dir())
 
 
+def _parts(file: Path) -> tuple[str, str]:
+    """The name and its ending. A counter, as in raw.0007, belongs to the name."""
+    return (file.name, "") if has_counter_ending(file) else (file.stem, file.suffix)
+
+
 def _pattern(file: Path) -> str:
-    return _NUMBER.sub("*", file.stem.lower()) + file.suffix.lower().replace(".tiff", ".tif")
+    stem, ending = _parts(file)
+    return _NUMBER.sub("*", stem.lower()) + ending.lower().replace(".tiff", ".tif")
 
 
 def _counters(files: Sequence[Path]) -> np.ndarray:
     """The numbers that differ between the names of one pattern, as [file, number]."""
     columns = []
-    for found in zip(*(_NUMBER.findall(file.stem) for file in files), strict=True):
+    for found in zip(*(_NUMBER.findall(_parts(file)[0]) for file in files), strict=True):
         signed = not all(sign for sign, _ in found)  # a hyphen in every name is a separator
         columns.append([float((sign if signed else "") + digits.replace(",", ".")) for sign, digits in found])
     return np.array([column for column in columns if len(set(column)) > 1]).reshape(-1, len(files)).T
@@ -77,19 +88,27 @@ def check_no_gap(files: Sequence[Path], numbers: np.ndarray) -> None:
         )
 
 
-def open_files(files: Sequence[Path]) -> Stack:
+def open_files(files: Sequence[Path], settings: Mapping[str, Any] = {}, role: str = "views") -> Stack:
     check_scan_size(len(files), 1, 1)
-    stacks = []
+    stacks, several = [], None
     for file in map(existing_file, files):
         if opener := _OPENERS.get(file.suffix.lower()):
             stacks.append(opener(file))
+        elif file.suffix.lower() in ARRAY_SUFFIXES:
+            stacks.append(open_array(file, settings, role))
         elif is_dicom(file):
             stacks.append(open_dicom(file))
+        elif may_be_raw(file, settings):
+            stacks.append(open_raw(file, settings))
+            several = stacks[-1] if stacks[-1].count > 1 else several
         else:
-            raise InputError(
-                f"{file} is not a TIFF, PNG, MetaImage, DICOM or HDF5 file; docs/import-export.md has the "
-                "route for other formats"
-            )
+            raise InputError(f"{file} is not a {_FORMATS} file, nor named as HDF5; {OTHER_ROUTES}")
+    if several and len(files) > 1:  # too small a type or shape divides a file evenly too
+        message = (
+            f"{several.files[0]} is taken as {several.count} images; if it is one, check --raw-shape and "
+            "--raw-type"
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
     return joined(stacks)
 
 
@@ -98,49 +117,71 @@ def image_files(path: Path) -> list[Path]:
     return files if path.is_file() else [f for f in files if f.suffix.lower() in _OPENERS]
 
 
-def open_frames(path: Path, role: str) -> Stack:
+def _pixel_files(path: Path, settings: Mapping[str, Any], known: Collection[Path] = ()) -> list[Path]:
+    """The files of one kind. Arrays and raw files beside pictures are something else, unless the pictures
+    are a preview or two beside a series.
+    """
+    taken = {file.resolve() for file in known}
+    files = [f for f in listed(path) if f.resolve() not in taken and f.suffix.lower() not in HDF5_SUFFIXES]
+    pictures = [f for f in files if f.suffix.lower() in _OPENERS]
+    arrays = [f for f in files if f.suffix.lower() in ARRAY_SUFFIXES]
+    raw = [
+        f for f in files if f.suffix.lower() not in (*_OPENERS, *ARRAY_SUFFIXES) and may_be_raw(f, settings)
+    ]
+    if "raw_shape" not in settings and (pictures or arrays):
+        raw = []
+    series = max(arrays, raw, key=len)
+    return series if not pictures or (len(pictures) < 3 and len(series) > 8) else pictures
+
+
+def open_frames(path: Path, role: str, settings: Mapping[str, Any] = {}) -> Stack:
     """The flat or dark frames in a file, a folder or a pattern."""
     if path.suffix.lower() in HDF5_SUFFIXES:
-        return open_flats(path, role)
-    if not (files := image_files(path) or [file for file in listed(path) if is_dicom(file)]):
-        raise InputError(f"{path} holds no images for the {role} field")
-    return open_files(files)
+        return open_nxtomo_frames(path, role, settings) if is_nxtomo(path) else open_flats(path, role)
+    if not (files := image_files(path) or [*filter(is_dicom, listed(path))] or _pixel_files(path, settings)):
+        raise InputError(f"{path} holds no images for the {role} field; {OTHER_ROUTES}")
+    return open_files(files, settings, role)
 
 
-def read_images(path: Path, known: Collection[Path] = (), allow_gaps: bool = False) -> Source:
+def _is_aside(file: Path, view: Path) -> bool:
+    """Whether a file is plainly no part of a series of arrays or raw files, whose endings say little."""
+    return view.suffix.lower() not in _OPENERS and (
+        _parts(file)[1].lower() != _parts(view)[1].lower() or bool(re.search("(?i)angle|theta", file.name))
+    )
+
+
+def read_images(path: Path, known: Collection[Path] = (), settings: Mapping[str, Any] = {}) -> Source:
     """A stack file, or a folder or pattern of numbered images. Files in `known` are flats or darks."""
     if path.is_file():
-        return Source(open_files([path]))
-    groups, taken = collections.defaultdict(list), {file.resolve() for file in known}
-    for file in image_files(path):
-        if file.resolve() not in taken:
-            groups[_pattern(file)].append(file)
+        return Source(open_files([path], settings))
+    groups = collections.defaultdict(list)
+    for file in _pixel_files(path, settings, known):
+        groups[_pattern(file)].append(file)
     if not groups:
-        raise InputError(
-            f"{path} holds no TIFF, PNG, MetaImage or DICOM images; docs/import-export.md has the route for "
-            "other formats"
-        )
-    main = max(groups, key=lambda name: len(groups[name]))
+        raise InputError(f"{path} holds no {_FORMATS} images; name an HDF5 file itself, or {OTHER_ROUTES}")
+    main = max(groups, key=lambda name: (len(groups[name]), not any(w.search(name) for w in _ROLES.values())))
     frames: dict[str, list[Path]] = {}
     for name, files in groups.items():
         if name == main:
             continue
         role = next((r for r, words in _ROLES.items() if words.search(name) and not words.search(main)), None)
+        if role is None and len(files) == 1 < len(groups[main]) and _is_aside(files[0], groups[main][0]):
+            continue
         if role is None:
+            stem, ending = _parts(groups[main][0])
             raise InputError(
                 f"{path} holds images named both {main} and {name}; move the strays away, or choose with a "
-                f"quoted pattern such as '{groups[main][0].with_name(_NUMBER.sub('*', groups[main][0].stem))}"
-                f"{groups[main][0].suffix}'"
+                f"quoted pattern such as '{groups[main][0].with_name(_NUMBER.sub('*', stem) + ending)}'"
             )
         frames[role] = frames.get(role, []) + files
         warnings.warn(f"the images named {name} are taken as {role} fields", DataWarning, stacklevel=2)
     files, counters = in_natural_order(groups[main])
-    if counters.shape[1] and not allow_gaps:
+    if counters.shape[1] and not settings.get("allow_gaps"):
         check_no_gap(files, counters[:, 0])
-    images = open_files(files)
+    images = open_files(files, settings)
     steps = np.diff(counters[:, -1:], axis=0)
     one_way = counters.size and images.count == len(files) and ((steps > 0).all() or (steps < 0).all())
-    flat, dark = (open_files(frames[role]) if role in frames else None for role in ("flat", "dark"))
+    flat, dark = (open_files(frames[r], settings, r) if r in frames else None for r in ("flat", "dark"))
     return Source(images, flat=flat, dark=dark, name_numbers=counters[:, -1] if one_way else None)
 
 

@@ -13,13 +13,16 @@ from jdcbct.io.text import number, read_text
 
 
 class Setting(NamedTuple):
-    """`kind` is number, positive, pair, four, switch, text, file, angles, layers, or the allowed words."""
+    """`kind` is the allowed words, or one of number, positive, count, pair, shape, four, switch, text, file,
+    angles, layers and order.
+    """
 
     group: str
     kind: str | tuple[str, ...]
     help: str
 
 
+_RAW_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 SETTINGS = {
     "source_to_axis_mm": Setting("geometry", "positive", "distance from the source to the rotation axis"),
     "source_to_detector_mm": Setting("geometry", "positive", "distance from the source to the panel"),
@@ -54,6 +57,14 @@ SETTINGS = {
     "saturation": Setting("images", "positive", "counts at which the panel saturates"),
     "allow_gaps": Setting("images", "switch", "accept gaps in the images' numbering"),
     "keep_bad_pixels": Setting("images", "switch", "do not look for dead and hot pixels"),
+    "raw_shape": Setting("images", "shape", "rows and columns of an image in files with no header"),
+    "raw_type": Setting("images", _RAW_TYPES, "the type of their pixels"),
+    "byte_order": Setting("images", ("little", "big"), "their byte order (default: little)"),
+    "skip_bytes": Setting("images", "count", "bytes before the pixels in each of those files"),
+    "array": Setting("images", "text", "the projections' name in a .npz or .mat, or the NeXus entry's"),
+    "flat_array": Setting("images", "text", "the flat fields' name, likewise"),
+    "dark_array": Setting("images", "text", "the dark fields' name, likewise"),
+    "array_order": Setting("images", "order", "the axes of a NumPy or MATLAB array, as row,view,column"),
     "spectrum": Setting("beam", "file", "a spectrum as text, or a beam file from `jdcbct calibrate`"),
     "spectrum_unit": Setting("beam", ("eV", "keV", "MeV"), "unit of that text's energies"),
     "spectrum_values": Setting("beam", ("per-bin", "per-kev"), "what it lists, if its bins are uneven"),
@@ -111,6 +122,19 @@ def _number(value: Any, name: str) -> float:
     return number(str(value), name)
 
 
+def _whole(value: Any, name: str, least: int) -> int:
+    if (value := _number(value, name)) % 1 or not least <= value < 2**53:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value:g}")
+    return int(value)
+
+
+def _order(value: Any, name: str) -> tuple[str, ...]:
+    axes = tuple(word.removesuffix("s") for word in re.findall("[a-z]+", str(value).lower()))
+    if sorted(axes) != ["column", "row", "view"]:
+        raise InputError(f"{name} must be view, row and column in some order, not {str(value)[:40]!r}")
+    return axes
+
+
 def layers_mm(value: Any, name: str) -> dict[str, float]:
     """Materials with thicknesses, from a table or from words such as Al=2.5."""
     if isinstance(value, Mapping):
@@ -133,12 +157,16 @@ def _checked(key: str, value: Any, name: str, folder: Path) -> Any:
         if (value := _number(value, name)) <= 0 and kind == "positive":
             raise InputError(f"{name} must be positive, not {value:g}")
         return value
-    if kind in ("pair", "four") or (kind == "angles" and isinstance(value, list | tuple)):
+    if kind in ("pair", "shape", "four") or (kind == "angles" and isinstance(value, list | tuple)):
         values = tuple(_number(v, name) for v in (value if isinstance(value, list | tuple) else [value]))
         values *= 2 if key == "pixel_size_mm" and len(values) == 1 else 1
-        if len(values) != (count := {"pair": 2, "four": 4}.get(str(kind), len(values))):
+        if len(values) != (count := {"pair": 2, "shape": 2, "four": 4}.get(str(kind), len(values))):
             raise InputError(f"{name} needs {count} numbers ({SETTINGS[key].help}), not {len(values)}")
-        return values
+        return tuple(_whole(v, name, 1) for v in values) if kind == "shape" else values
+    if kind == "count":
+        return _whole(value, name, 0)
+    if kind == "order":
+        return _order(value, name)
     if kind == "layers":
         return layers_mm(value, name)
     if kind == "switch":

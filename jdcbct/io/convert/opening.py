@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from jdcbct.errors import InputError
+from jdcbct.io.arrays import ARRAY_SUFFIXES, read_arrays
 from jdcbct.io.dicom_projections import is_dicom, read_dicom_projections
 from jdcbct.io.exchange import read_exchange
 from jdcbct.io.folder import HDF5_SUFFIXES, image_files, listed, open_frames, read_images
 from jdcbct.io.nikon import read_nikon
+from jdcbct.io.nxtomo import is_nxtomo, read_nxtomo
 from jdcbct.io.rtk import placed_by_rtk
 from jdcbct.io.skyscan import read_skyscan
 from jdcbct.io.source import Source
@@ -41,18 +43,20 @@ def _projections(
     if path.suffix.lower() in _VENDORS and not path.is_dir():
         return _VENDORS[path.suffix.lower()](path, settings)
     if path.suffix.lower() in HDF5_SUFFIXES and not path.is_dir():
-        return read_exchange(path, settings)
+        return (read_nxtomo if is_nxtomo(path) else read_exchange)(path, settings)
+    if path.suffix.lower() in ARRAY_SUFFIXES and path.is_file():
+        return read_arrays(path, settings, geometry is not None)
     if path.is_file() or not image_files(path):
         taken = {file.resolve() for file in frames}
         if dicom := [file for file in listed(path) if is_dicom(file) and file.resolve() not in taken]:
             return read_dicom_projections(dicom, allow_gaps, settings, geometry is not None)
-    return read_images(path, frames, allow_gaps)
+    return read_images(path, frames, settings)
 
 
 def open_source(path: Path, geometry: Path | None, settings: Mapping[str, Any]) -> Source:
     """Read headers only. `geometry` is RTK's XML or a vendor's header."""
     frames: dict[str, Any] = {
-        role: open_frames(settings[role], role) for role in ("flat", "dark") if role in settings
+        role: open_frames(settings[role], role, settings) for role in ("flat", "dark") if role in settings
     }
     known = [file for stack in frames.values() for file in stack.files]
     if geometry is not None and existing_file(geometry).suffix.lower() not in (".xml", *_VENDORS):
