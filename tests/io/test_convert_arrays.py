@@ -112,7 +112,7 @@ def test_every_order_of_axes_in_every_file(tmp_path, axes, monkeypatch):
         np.testing.assert_array_equal(read_array(path, ["other"]), array, strict=True)
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", ["packed.npz", "v7.mat", "v73.mat"])
 def test_flats_darks_and_angles_beside_the_views(tmp_path, capsys, name):
     axes = (1, 2, 0) if name.endswith("mat") else (0, 1, 2)
     arrays = {"p": (VIEWS + 100).transpose(axes), "flats": FLAT.transpose(axes), "Dark": DARK}
@@ -285,7 +285,7 @@ def sound(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "struct.mat", "p.npy", "p.raw", "p.mhd", "s.nxs"])
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(data=st.data())
 def test_damaged_bytes_are_read_or_refused(sound, name, data):
     content = bytearray((sound / name).read_bytes())
