@@ -20,6 +20,7 @@ from jdcbct.limits import check_magnitude, check_volume_size
 from jdcbct.precision import is_traced
 
 Numbers = ArrayLike | Sequence[Any]
+Frame = tuple[tuple[float, ...], ...]
 
 # Shares of the source's distance. A linac's source sags by 0.1%, and a C-arm's wobbles by up to 3%.
 _MAX_WOBBLE, _MAX_DRIFT, _HARMLESS_DRIFT = 0.05, 0.01, 0.002
@@ -38,6 +39,17 @@ def _counts(value: Any, count: int, name: str) -> tuple[int, ...]:
     if np.shape(value) != (count,) or any(not 1 <= n < 2**63 or n != int(n) for n in value):
         raise InputError(f"{name} must be {count} positive whole numbers, not {value}")
     return tuple(int(n) for n in value)
+
+
+def as_frame(pose: Any) -> Frame | None:
+    """A rigid map as a static value; None if it changes nothing."""
+    if pose is None:
+        return None
+    pose = np.asarray(pose, float)
+    turn = pose[:, :3] if pose.shape == (3, 4) and np.isfinite(pose).all() else np.zeros((3, 3))
+    if not np.allclose(turn @ turn.T, np.eye(3), atol=1e-4) or np.linalg.det(turn) < 0:
+        raise InputError("the user's frame must be three rows of four: a rotation, then a shift in mm")
+    return None if np.array_equal(pose, np.eye(3, 4)) else tuple(map(tuple, pose.tolist()))
 
 
 def centred(count: int, step: float) -> Float[np.ndarray, " count"]:
@@ -90,11 +102,22 @@ class Grid(eqx.Module):
         )
 
 
+class Tilt(eqx.Module):
+    """How a panel lies that is tilted, turned or mirrored about its centre."""
+
+    axes: Float[Any, "*views 2 3"]
+    """The steps to the next row and column over their pitch, along z, the column axis and the normal."""
+    cover_shape: tuple[int, ...] = eqx.field(static=True)
+    """Of an upright panel with the same centre that takes all the rays."""
+    cover_pixel_size: tuple[float, ...] = eqx.field(static=True)
+
+
 class Geometry(eqx.Module):
-    """Source and upright panel at each view. Pairs are (row, column); lengths are mm.
+    """Source and flat panel at each view. Pairs are (row, column); lengths are mm.
 
     Every array has the views on its first axis, so a geometry can be indexed, scanned and sharded.
-    Build one with `Geometry.circular`. The source may wobble about a circle, but a helix is refused.
+    Build one with `circular`, `from_matrices` or `from_cone_vectors`. The source may wobble about a circle,
+    but a helix is refused.
 
     Args:
         angles_deg: The gantry angle of each view, in degrees.
@@ -105,6 +128,10 @@ class Geometry(eqx.Module):
         shape: The panel's rows and columns.
         pixel_size: Row and column pitch, in mm.
         cone_slope: A bound on the rise of any ray per mm of depth; the projector sizes its work by it.
+        tilt: How the panel lies, unless it is upright. `project`, `backproject`, `fdk` and `Scan` take such a
+            geometry as it is, and the physics takes its `upright()`.
+        user_frame: Three rows of four that take (x, y, z, 1) to the frame of the matrices or vectors that it
+            was made from, unless that is ours. Exports land in that frame.
     """
 
     angles_deg: Float[Any, "*views"]
@@ -115,6 +142,8 @@ class Geometry(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     pixel_size: tuple[float, ...] = eqx.field(static=True)
     cone_slope: float = eqx.field(static=True)
+    tilt: Tilt | None = None
+    user_frame: Frame | None = eqx.field(static=True, default=None, converter=as_frame)
 
     def __check_init__(self) -> None:
         sod, source = self.source_to_axis, self.source_offset
@@ -167,6 +196,67 @@ class Geometry(eqx.Module):
             slope = 2.0 ** (math.ceil(2 * math.log2((rise / sdd).max())) / 2)
         return cls(angles, sod, sdd, panel, source, shape, pixel_size, slope)
 
+    @classmethod
+    def from_cone_vectors(cls, vectors: Any, shape: Numbers) -> Geometry:
+        """From the twelve numbers a view of ASTRA's `cone_vec`, in any frame.
+
+        The axis and the isocentre are found from the orbit, and `user_frame` keeps the way back.
+
+        Args:
+            vectors: [view, 12], in mm: the source, the panel's centre, the step to the next column, and the
+                step to the next row.
+            shape: The panel's rows and columns.
+        """
+        from jdcbct.calibrated_orbit import geometry_of_vectors, twelve_a_view  # which imports this module
+
+        shape = _counts(shape, 2, "the panel's shape")
+        return geometry_of_vectors(twelve_a_view(vectors, (4, 3), "cone vectors"), shape)
+
+    @classmethod
+    def from_matrices(
+        cls, matrices: Any, shape: Numbers, pixel_size: Numbers, units: str = "pixels"
+    ) -> Geometry:
+        """From projection matrices of any scale, sign and handedness, in any frame.
+
+        The axis and the isocentre are found from the orbit, and `user_frame` keeps the way back.
+
+        Args:
+            matrices: [view, 3, 4]. Each takes a point (x, y, z, 1), in mm, to a multiple of (u, v, 1).
+            shape: The panel's rows and columns.
+            pixel_size: On the panel, in mm; one number, or the row and column pitch.
+            units: "pixels" if u and v are the column and the row, counted from 0; "mm" if they are
+                distances from the panel's centre toward higher columns and rows.
+        """
+        from jdcbct.calibrated_orbit import geometry_of_vectors
+        from jdcbct.projection_matrices import panel_units, vectors_of_matrices
+
+        shape, pitch = _counts(shape, 2, "the panel's shape"), _floats(pixel_size, 2, "the pixel size")
+        vectors = vectors_of_matrices(matrices, panel_units(units, shape, pitch), shape, pitch)
+        return geometry_of_vectors(vectors, shape)
+
+    def to_cone_vectors(self) -> Float[np.ndarray, "views 12"]:
+        """The vectors that `from_cone_vectors` takes, in the user's frame."""
+        from jdcbct.calibrated_orbit import vectors_of_geometry
+
+        return vectors_of_geometry(self).reshape(-1, 12)
+
+    def to_matrices(self, units: str = "pixels") -> Float[np.ndarray, "views 3 4"]:
+        """The matrices that `from_matrices` takes, in the user's frame. Their last row gives the depth in mm.
+
+        Args:
+            units: "pixels" or "mm", as there.
+        """
+        from jdcbct.projection_matrices import matrices_of_vectors, panel_units
+
+        to_panel = panel_units(units, self.shape, self.pixel_size)
+        return matrices_of_vectors(self.to_cone_vectors().reshape(-1, 4, 3), to_panel, self.shape)
+
+    def upright(self) -> Geometry:
+        """The same views on an upright panel, as tall and as wide as this one's shadow is in its middle."""
+        from jdcbct.tilted_panel import stand_in
+
+        return self if self.tilt is None else stand_in(self, self.tilt)
+
     @property
     def views(self) -> int:
         """The number of views."""
@@ -197,16 +287,25 @@ class Geometry(eqx.Module):
         Args:
             axis: 0 for rows or 1 for columns.
         """
+        self._require_upright()
         shift = self.detector_offset[..., axis] - self.source_offset[..., axis]
         return shift[..., None] + centred(self.shape[axis], self.pixel_size[axis]).astype(shift.dtype)
 
     def frame(self) -> tuple[Float[Array, "3 *views"], Float[Array, "3 *views"], Float[Array, "3 *views"]]:
         """Source position, column axis and the panel's normal (away from the source), as x, y, z."""
+        self._require_upright()
         theta = jnp.deg2rad(self.angles_deg)
         sin, cos, zero = jnp.sin(theta), jnp.cos(theta), jnp.zeros_like(theta)
         across, normal = jnp.stack([cos, sin, zero]), jnp.stack([-sin, cos, zero])
         source = self.source_offset[..., 1] * across - self.source_to_axis * normal
         return materialise((jnp.stack([source[0], source[1], self.source_offset[..., 0]]), across, normal))
+
+    def _require_upright(self) -> None:
+        if self.tilt is not None:
+            raise InputError(
+                "this needs an upright panel, and the geometry's is tilted, turned or mirrored; give "
+                "`geometry.upright()`, or the geometry of a `Scan`, which resamples its views onto that"
+            )
 
 
 def _known(*arrays: Any) -> bool:

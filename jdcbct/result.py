@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jdcbct.geometry import Grid
+from jdcbct.geometry import Frame, Grid, as_frame
 from jdcbct.nodes import expand
 
 
@@ -86,6 +86,7 @@ class Result(eqx.Module):
         tube_output: Each view's exposure relative to the flat field's, as stated or as found.
         additive_level: What was found added to every pixel, beyond the beam's own background, as a share of
             the brightest open signal.
+        user_frame: The scan's `Geometry.user_frame`: from the grid's axes to those that exports land in.
     """
 
     red: Float[np.ndarray, "z y x"]
@@ -99,6 +100,7 @@ class Result(eqx.Module):
     panel_shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
     tube_output: Float[np.ndarray, " views"] | None = None
     additive_level: float | None = None
+    user_frame: Frame | None = eqx.field(static=True, default=None, converter=as_frame)
 
     def scatter_at(self, views: Any) -> Float[np.ndarray, "*views rows columns"]:
         """The scatter in some views, at every stored pixel.

@@ -17,6 +17,7 @@ from jdcbct.nodes import shrink
 from jdcbct.panel_effects import PanelEffect
 from jdcbct.precision import is_traced
 from jdcbct.result import Doubt
+from jdcbct.upright import upright_parts, upright_views
 from jdcbct.validation import require, require_real
 
 COHERENT_SCATTER = ("molecular", "free-atom")
@@ -292,7 +293,8 @@ class Scan(eqx.Module):
         data: Counts, [view, row, column]. +inf marks a saturated pixel. It, NaN, zero and negative values
             are masked by the solver.
         flat: Counts with no object, [row, column].
-        geometry: Source and panel at each view.
+        geometry: Source and panel at each view. If the panel is tilted, turned or mirrored, the scan is
+            resampled as it is made, and holds `geometry.upright()` with the images that it would see.
         beam: The spectrum, the detector response and the bowtie.
         panel: The anti-scatter grid, glare and other panel effects.
         tube_output: Each view's exposure relative to the flat field's; by default found from the data.
@@ -317,6 +319,18 @@ class Scan(eqx.Module):
     coherent_scatter: str = eqx.field(static=True, default="molecular")
     commissioned: bool = eqx.field(static=True, default=False)
     doubts: tuple[Doubt, ...] = ()
+
+    def __post_init__(self) -> None:
+        if isinstance(tilted := self.geometry, Geometry) and tilted.tilt is not None:
+            self.__check_init__()
+            if not any(getattr(self.data, "strides", [1])):  # `write_scan` would get the real views later
+                raise InputError(
+                    "a scan on a tilted panel needs its views, to resample them; or use `convert`"
+                )
+            views = upright_views(self.data, self.flat, tilted, range(tilted.views))
+            self.data = np.fromiter(views, (np.float32, tilted.upright().shape), tilted.views)
+            for name, part in upright_parts(self, tilted).items():
+                setattr(self, name, part)
 
     def __check_init__(self) -> None:
         require_coherent_scatter(self.coherent_scatter)

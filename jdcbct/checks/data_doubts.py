@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdcbct.alignment import find_alignment
+from jdcbct.alignment import Alignment, find_alignment
 from jdcbct.checks.extent import shadow_radius
 from jdcbct.checks.inspection import Inspection
 from jdcbct.checks.verdict import Finding, Skipped
@@ -14,6 +14,7 @@ from jdcbct.scan import Scan
 
 _MANY_MASKED = 0.05
 _AXIS_PIXELS = 0.5
+_STEEPEST_DEG = 12.0
 _DEEPEST_RING = 0.06  # of the density; a ring reaches about half the object's radius over the overlap cubed
 
 
@@ -64,6 +65,15 @@ def doubts_about_flat(scan: Scan, inspection: Inspection) -> Iterator[Finding]:
         )
 
 
+def _overlap_columns(scan: Scan, seen: Coverage) -> float:
+    return float(seen.source_to_axis * np.tan(np.abs(seen.orbit.fan).min()) / pixel_at_axis(scan.geometry)[1])
+
+
+def _slant_deg(seen: Coverage) -> float:
+    """The angle between the beam's middle and the plane of the source's orbit."""
+    return abs(float(np.rad2deg(np.arctan(seen.slopes).mean())))
+
+
 def doubts_about_coverage(scan: Scan, inspection: Inspection, seen: Coverage) -> Iterator[Doubt]:
     """Whether the views and the panel measure every line through the object."""
     radius, truncated = shadow_radius(scan.geometry, seen, inspection)
@@ -82,7 +92,14 @@ def doubts_about_coverage(scan: Scan, inspection: Inspection, seen: Coverage) ->
             f"the views cover {arc:.0f}° and an offset panel needs a full turn; the outer part of the image "
             "is not determined",
         )
-    overlap = seen.source_to_axis * np.tan(fan.min()) / pixel_mm
+    if _slant_deg(seen) >= _STEEPEST_DEG:
+        yield Doubt(
+            "slant",
+            f"the beam meets the rotation axis {_slant_deg(seen):.0f}° from square, toward laminography, so "
+            "surfaces that face along the axis are smeared and densities near them are wrong; scan with the "
+            "object in the plane of the source's orbit",
+        )
+    overlap = _overlap_columns(scan, seen)
     if offset and overlap < (least := np.cbrt(0.5 * radius / pixel_mm / _DEEPEST_RING)):
         yield Doubt(
             "overlap",
@@ -92,9 +109,12 @@ def doubts_about_coverage(scan: Scan, inspection: Inspection, seen: Coverage) ->
         )
 
 
-def doubts_about_alignment(scan: Scan) -> Iterator[Finding]:
+def doubts_about_alignment(scan: Scan, seen: Coverage) -> Iterator[Finding]:
     """Where opposite rays contradict the stated axis or direction."""
-    found, geometry = find_alignment(scan), scan.geometry
+    geometry = scan.geometry
+    # With next to no opposite rays, the best match is a chance one.
+    opposed = _overlap_columns(scan, seen) > 3 and _slant_deg(seen) < _STEEPEST_DEG
+    found = find_alignment(scan) if opposed else Alignment(None, None, None)
     remedy = "; correct the scan, or use `jdcbct convert --find-axis`"
     if found.offset_mm is None:
         yield Skipped("axis", "no opposite rays show matching detail")

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jdcbct.alignment.pixels import find_bad_pixels, sampled_views
+from jdcbct.checks.corners import in_corners
 from jdcbct.checks.inspection import Inspection, usable_pixels
 from jdcbct.result import Doubt
 from jdcbct.scan import Scan
@@ -36,7 +37,8 @@ def bad_pixels_in(views: Float[np.ndarray, "n rows columns"], scan: Scan) -> Boo
     shadow_mm = geometry.source_offset[:, 1] * geometry.source_to_detector / geometry.source_to_axis
     on_axis = np.abs(np.mean(geometry.pixel_offsets(1) + shadow_mm[:, None], 0)) < geometry.pixel_size[1]
     shaded = (views > 0).all(0) & (views[0] < ndimage.uniform_filter(np.nan_to_num(views[0], posinf=0), 3))
-    return find_bad_pixels(views, flat) & usable_pixels(scan) & ~(np.asarray(on_axis) & shaded)
+    spared = (np.asarray(on_axis) & shaded) | np.any([in_corners(view) for view in views], 0)
+    return find_bad_pixels(views, flat) & usable_pixels(scan) & ~spared
 
 
 def without_bad_pixels(scan: Scan) -> tuple[Scan, list[Doubt]]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcbct.checks import data_doubts
+from jdcbct.checks.corners import with_corners_continued
 from jdcbct.checks.defects import FEWEST_VIEWS, without_bad_frames, without_bad_pixels
 from jdcbct.checks.inspection import Inspection, inspect
 from jdcbct.checks.outer_effects import without_outer_effects
@@ -36,6 +37,7 @@ def screen(scan: Scan) -> Screened:
     """Leave out bad pixels and frames, undo the panel's outer effects, infer a bowtie, and doubt the rest."""
     coverage(scan.geometry, scan.field_mm)  # refuses an axis off the panel before the long work
     stated_flat, findings = scan.flat, list[Finding](scan.doubts)
+    scan, corners, guessed = with_corners_continued(scan)
     scan, pixels = without_bad_pixels(scan)
     named_pixels = int(np.isnan(scan.flat).sum() - np.isnan(stated_flat).sum())
     scan, effects = without_outer_effects(scan)
@@ -44,17 +46,19 @@ def screen(scan: Scan) -> Screened:
     scan, frames, dropped = without_bad_frames(scan, inspection := inspect(scan))
     inspection, seen = inspect(scan) if dropped else inspection, coverage(scan.geometry, scan.field_mm)
     findings += [
+        *corners,
         *pixels,
         *effects,
         *frames,
         *data_doubts.doubts_about_masks(scan, inspection, named_pixels),
         *data_doubts.doubts_about_flat(scan, inspection),
         *data_doubts.doubts_about_coverage(scan, inspection, seen),
-        *data_doubts.doubts_about_alignment(scan),
+        *data_doubts.doubts_about_alignment(scan, seen),
     ]
     if len(scan.data) < FEWEST_VIEWS:
         findings.append(Skipped("frames", "there are too few views to compare each with its neighbours"))
-    return Screened(scan, inspection, seen, inspection.masked_pixels + dropped * scan.flat.size, findings)
+    masked = inspection.masked_pixels + guessed + dropped * scan.flat.size
+    return Screened(scan, inspection, seen, masked, findings)
 
 
 def doubts_about_scan(scan: Scan) -> tuple[tuple[Doubt, ...], tuple[Doubt, ...]]:

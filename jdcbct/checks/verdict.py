@@ -18,12 +18,12 @@ class Skipped(NamedTuple):
 Finding = Doubt | Skipped
 
 # These explain whatever else is found, so they need not wait for an image.
-CERTAIN = ("refused", "direction", "arc", "unusable", "flat", "overlap")
+CERTAIN = ("refused", "direction", "arc", "unusable", "flat", "overlap", "slant")
 # Causes come before their symptoms, and what was corrected comes last.
 _ORDER = (
     *CERTAIN, "panel", "empty", "beam", "glare", "field", "angles", "motion", "axis", "tilt", "grid",
-    "spectrum", "saturation", "truncation", "too-dense", "materials", "level", "length", "scanner", "bowtie",
-    "open-beam", "scatter", "misfit", "convergence", "metal", "frames", "pixels", "masked",
+    "spectrum", "saturation", "truncation", "corners", "too-dense", "materials", "level", "length", "scanner",
+    "bowtie", "open-beam", "scatter", "misfit", "convergence", "metal", "frames", "pixels", "masked",
 )  # fmt: skip
 
 

@@ -34,12 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "projections",
         metavar="PROJECTIONS",
-        help="a folder or quoted pattern of images, or a TIFF, MHA/MHD, DICOM, HDF5, NeXus, "
-        ".npy, .npz, .mat, raw, .xtekct or .log file",
+        help="a Varian or Elekta export, a folder or quoted pattern of images, or a TIFF, MHA/MHD, DICOM, "
+        "HDF5, NeXus, .npy, .npz, .mat, raw, .xtekct or .log file",
     )
     parser.add_argument("-o", "--output", required=True, metavar="SCAN.h5")
     parser.add_argument(
-        "--geometry", metavar="FILE", help="RTK's .xml, a .toml of settings, a .xtekct or a .log"
+        "--geometry",
+        metavar="FILE",
+        help="RTK's .xml; matrices or ASTRA's cone vectors, as text or arrays; a .toml, .xtekct or .log",
     )
     parser.add_argument(
         "--settings", metavar="FILE", help="a TOML file of any values below; flags override it"

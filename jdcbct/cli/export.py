@@ -3,12 +3,14 @@
 import argparse
 from pathlib import Path
 
+from jdcbct.checks.marker import find_marker
 from jdcbct.io.atomic import check_output
 from jdcbct.io.export import DEFAULT_ENERGY_KEV, TABLE_NAME, export, volume_ending
 from jdcbct.io.result_file import read_result
-from jdcbct.io.volume import POSITIONS
+from jdcbct.io.volume import POSITIONS, to_patient
 from jdcbct.report.summary import printable
 
+_SIDES = (("right", "left"), ("anterior", "posterior"), ("inferior", "superior"))
 _IDENTITY = {
     "patient_id": "default: UNKNOWN",
     "patient_name": "as Family^Given (default: UNKNOWN)",
@@ -57,6 +59,12 @@ def run(arguments: argparse.Namespace) -> None:
         **{name: value for name in _IDENTITY if (value := getattr(arguments, name)) is not None},
     )
     print(printable(f"wrote {output}: {quantity}, for a patient lying {arguments.patient_position}"))
+    if (marker := find_marker(result)) is not None:
+        place = to_patient(arguments.patient_position, result.user_frame) @ [*marker, 1]
+        words = (
+            f"{abs(mm):.1f} mm {sides[mm > 0]}" for mm, sides in zip(place.tolist(), _SIDES, strict=True)
+        )
+        print(f"marker: the one small dense spot is {', '.join(words)}")
     if dicom and quantity.startswith("HU"):
         print(printable(f"its HU-to-RED table is {Path(output) / TABLE_NAME}"))
     print(printable(result.status.trust()))

@@ -16,8 +16,8 @@ from scipy.spatial.transform import Rotation
 
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.dicom_frames import Frame, known, numbers, positive, values
-from jdcbct.io.rtk import MAX_TILT_DEG
 from jdcbct.io.volume import POSITIONS
+from jdcbct.tilted_panel import MAX_TILT_DEG, squared_up
 
 _ANGLE_SETTINGS = ("angles", "angle_step_deg", "angle_range_deg")
 _OUT_OF_PLANE = (
@@ -226,23 +226,18 @@ def _rt_centre(
 def _upright(
     axes: Float[np.ndarray, "views 2 3"],
 ) -> tuple[dict[str, Any], Float[np.ndarray, "views 2 3"] | None]:
-    """Quarter turns and mirrors only reorder pixels; what tilt is left is resampled."""
-    sideways = abs(axes[0, 0, 1]) > abs(axes[0, 0, 0])
-    axes = axes[:, ::-1] if sideways else axes
-    backwards = np.diag(axes[0]) < 0
-    axes = np.where(backwards[:, None], -axes, axes)
-    tilt = np.rad2deg(np.arccos(np.clip(np.diagonal(axes, axis1=1, axis2=2).min(), -1, 1)))
-    if tilt > MAX_TILT_DEG + 1e-6:
+    try:
+        sideways, backwards, axes = squared_up(axes)
+    except InputError as error:
         raise InputError(
-            f"RTImageOrientation and XRayImageReceptorAngle tilt the panel by {tilt:.1f}°, and only up to "
-            f"{MAX_TILT_DEG:g}° is resampled"
-        )
+            f"by RTImageOrientation and XRayImageReceptorAngle, {error}".partition(";")[0]
+        ) from None
     stated = {
         "axis": "horizontal" if sideways else "vertical",
         "flip_rows": bool(backwards[0] == sideways),  # "vertical" already flips them
         "flip_columns": bool(backwards[1]),
     }
-    return stated, axes if tilt > 0.02 else None
+    return stated, axes if np.abs(axes - np.eye(2, 3)).max() > np.deg2rad(0.02) else None
 
 
 def _angles_deg(frames: Sequence[Frame], given: bool) -> Float[np.ndarray, " views"]:

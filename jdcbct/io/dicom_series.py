@@ -110,9 +110,9 @@ def _series(volume: Volume, position: str, identity: Identity, status: Status, h
             "StudyInstanceUID": identity.study_uid or uid.generate_uid(None),
             "SeriesInstanceUID": uid.generate_uid(None),
             "FrameOfReferenceUID": identity.frame_of_reference or uid.generate_uid(None),
-            "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
-            "PixelSpacing": _decimals(*volume.grid.voxel_size[1:]),
-            "SliceThickness": _decimals(volume.grid.voxel_size[0])[0],
+            "ImageOrientationPatient": _decimals(*volume.direction.T[:2].ravel()),
+            "PixelSpacing": _decimals(*volume.spacing[1::-1]),
+            "SliceThickness": _decimals(volume.spacing[2])[0],
             "RescaleIntercept": "0",
             "RescaleSlope": "1" if hounsfield else "0.001",
             "RescaleType": "HU"
@@ -132,7 +132,7 @@ def _series(volume: Volume, position: str, identity: Identity, status: Status, h
 def write_series(
     folder: Path, volume: Volume, position: str, identity: Identity, status: Status, hounsfield: bool
 ) -> None:
-    image, grid, clipped = _series(volume, position, identity, status, hounsfield), volume.grid, 0
+    image, clipped = _series(volume, position, identity, status, hounsfield), 0
     for index, plane in enumerate(volume.values):
         stored = np.rint(plane / float(image.RescaleSlope))
         clipped += int((stored > _STORED.max).sum())
@@ -140,11 +140,11 @@ def write_series(
             np.clip(stored, _STORED.min, _STORED.max).astype("<i2", order="C"), "MONOCHROME2", 16,
             generate_instance_uid=False,
         )  # fmt: skip
-        height = grid.origin[0] + index * grid.voxel_size[0]
+        corner = volume.origin + index * volume.spacing[2] * volume.direction[:, 2]
         image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(None)
         image.InstanceNumber = index + 1
-        image.ImagePositionPatient = _decimals(grid.origin[2], grid.origin[1], height)
-        image.SliceLocation = _decimals(height)[0]
+        image.ImagePositionPatient = _decimals(*corner)
+        image.SliceLocation = _decimals(corner @ volume.direction[:, 2])[0]
         # In memory first: pydicom would bury a full disk's error in a traceback.
         image.save_as(encoded := io.BytesIO(), enforce_file_format=True)
         (folder / f"CT{index + 1:05d}.dcm").write_bytes(encoded.getvalue())

@@ -21,7 +21,7 @@ from jdcbct.io.source import Source, Stack
 _FRAMES = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
 _GEOMETRY = (
     "source_to_axis_mm", "source_to_detector_mm", "pixel_size_mm", "detector_offset_mm", "source_offset_mm",
-    "field_mm",
+    "field_mm", "user_frame",
 )  # fmt: skip
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.atomic import PathLike, atomic_output
 from jdcbct.io.volume import (
-    Volume,
     in_patient_axes,
+    to_patient,
     write_mha,
     write_nifti,
     write_nifti_gz,
@@ -82,8 +82,9 @@ def export(
 ) -> str:
     """Write a result in the patient's LPS axes, for other software.
 
-    The result's warnings are issued again as a `DataWarning` each. A DICOM series also holds them, with
-    whether the scanner was commissioned and which checks could not run.
+    If the scan's geometry came from matrices or vectors, the volume lands in their frame. The result's
+    warnings are issued again as a `DataWarning` each. A DICOM series also holds them, with whether the
+    scanner was commissioned and which checks could not run.
 
     Args:
         path: A name ending in .mha, .nrrd, .nii, .nii.gz, .tif or .tiff, or a new or empty folder for a DICOM
@@ -110,13 +111,13 @@ def export(
     require_memory((9 if values == "hu" else 5) * result.red.size, "this export", "use a machine with more")
     if not np.isfinite(result.red).all():
         raise InputError("the volume holds NaN or infinite values; reconstruct it again")
-    data, grid = in_patient_axes(np.asarray(result.red), result.grid, patient_position.upper())
-    volume = Volume(data, grid, "relative electron density")
+    pose = to_patient(patient_position.upper(), result.user_frame)
+    volume = in_patient_axes(np.asarray(result.red), result.grid, pose, "relative electron density")
     if values == "hu":
         energy_kev = DEFAULT_ENERGY_KEV if energy_kev is None else energy_kev
         hu, red = hounsfield_table(energy_kev)
-        planes = [_extended(plane, red, hu).astype(np.float32) for plane in data]
-        volume = Volume(np.stack(planes), grid, f"HU at {energy_kev:g} keV")
+        planes = [_extended(plane, red, hu).astype(np.float32) for plane in volume.values]
+        volume = volume._replace(values=np.stack(planes), quantity=f"HU at {energy_kev:g} keV")
     for doubt in result.status.warnings:
         warnings.warn(f"the reconstruction warned: {doubt.message}", DataWarning, stacklevel=3)
     with atomic_output(path, folder=ending is None) as draft:

@@ -37,6 +37,8 @@ def write_result(path: PathLike, result: Result, save_scatter: bool = False) -> 
         for name in ("tube_output", "additive_level"):
             if getattr(result, name) is not None:
                 file[f"drift/{name}"] = getattr(result, name)
+        if result.user_frame is not None:
+            file["user_frame"] = result.user_frame
         file.attrs["settings"] = json.dumps(result.settings)
         file.attrs["status"] = json.dumps(dataclasses.asdict(result.status))
         if result.scatter_nodes is not None and result.panel_shape is not None:
@@ -92,6 +94,7 @@ def read_result(path: PathLike) -> Result:
             additive_level=hdf5.scalar(file, "drift/additive_level")
             if "drift/additive_level" in file
             else None,
+            user_frame=hdf5.numbers(file, "user_frame", None),
         )
 
 

@@ -7,18 +7,18 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
-import defusedxml
 import numpy as np
-from defusedxml import ElementTree
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.source import Source
-from jdcbct.io.text import number, read_text
-from jdcbct.limits import MAX_VIEWS, check_scan_size
+from jdcbct.io.text import number
+from jdcbct.io.view_geometry import placed_by_vectors, stated_pitch
+from jdcbct.io.xml_file import name_of, read_xml
+from jdcbct.limits import check_scan_size
+from jdcbct.projection_matrices import centre_and_steps, facing_the_object, panel_units
 
 _FIELDS = (
     "sourcetoisocenterdistance", "sourcetodetectordistance", "gantryangle", "outofplaneangle", "inplaneangle",
@@ -26,7 +26,6 @@ _FIELDS = (
     "collimationuinf", "collimationusup", "collimationvinf", "collimationvsup",
 )  # fmt: skip
 _TO_WORLD = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
-MAX_TILT_DEG = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,26 +39,15 @@ class RtkGeometry:
 
 
 def _name(element: Any) -> str:
-    name = str(element.tag).rpartition("}")[2].lower()
-    return "gantryangle" if name == "angle" else name  # as early versions of RTK wrote it
+    return "gantryangle" if name_of(element) == "angle" else name_of(element)  # as early RTK wrote it
 
 
 def _root(path: Path) -> Any:
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path, 64))  # decoded already, whatever it declares
-    if text.count("<") + text.count("=") > 30 * MAX_VIEWS:
-        raise InputError(
-            f"{path} has more elements than the limit of {MAX_VIEWS} views needs; check the file"
-        )
-    try:
-        root = ElementTree.fromstring(text)
-    except defusedxml.DefusedXmlException:
-        raise InputError(f"{path} defines XML entities, which are not expanded; remove them") from None
-    except ParseError as error:
-        raise InputError(f"{path} is truncated or is not XML ({error}); write it again with RTK") from None
+    root = read_xml(path)
     if _name(root) != "rtkthreedcirculargeometry":
         raise InputError(
-            f"{path} is not RTK geometry: its root is <{root.tag}>. Turn a Varian or Elekta file into RTK's "
-            "with rtkvarianobigeometry or rtkelektasynergygeometry"
+            f"{path} is not RTK geometry: its root is <{root.tag}>. For a Varian or Elekta export, name its "
+            "folder and leave out --geometry"
         )
     version = {key.lower(): value for key, value in root.attrib.items()}.get("version", "missing")
     if version.strip() not in ("2", "3"):
@@ -139,53 +127,12 @@ def read_rtk_geometry(path: Path, settings: Mapping[str, Any] = {}) -> RtkGeomet
 
 def placed_by_rtk(source: Source, path: Path, settings: Mapping[str, Any]) -> Source:
     """Images with the geometry of an RTK file. Those that carry no origin are taken as centred."""
-    rtk, (rows, columns) = read_rtk_geometry(path, settings), source.images.shape
-    if len(rtk.angles_deg) != source.images.count:
-        raise InputError(
-            f"{path} has {len(rtk.angles_deg)} angles but there are {source.images.count} images; "
-            "they must agree"
-        )
-    middle, placement = np.array([columns - 1, rows - 1]) / 2, source.images.placement
-    if placement is None:
-        if (size := settings.get("pixel_size_mm", source.stated.get("pixel_size_mm"))) is None:
-            raise InputError(f"neither {path} nor the images give the pixel size; give --pixel-size")
-        placement = np.column_stack([np.diag(size[::-1]), -middle * size[::-1]])
-    pitch = np.linalg.norm(placement[:, :2], axis=0)[::-1]
-    if not pitch.all():
-        raise InputError(f"{source.images.files[0]} has a direction of zero length; repair its header")
-
-    theta = np.deg2rad(rtk.angles_deg)
-    sin, cos, zero = np.sin(theta), np.cos(theta), np.zeros_like(theta)
-    upright = np.array([[zero, zero, zero + 1], [cos, sin, zero], [-sin, cos, zero]]).transpose(2, 0, 1)
-    focus = np.einsum("vij,vj->vi", upright, rtk.source)
-    centre = np.einsum("vij,vj->vi", upright, rtk.origin + rtk.axes @ (placement @ [*middle, 1]))
-    axes = (upright @ rtk.axes @ (placement[:, 1::-1] / pitch)).transpose(0, 2, 1)
-
-    # Quarter turns and mirrors only reorder pixels; what tilt is left is resampled.
-    sideways = abs(axes[0, 0, 1]) > abs(axes[0, 0, 0])
-    axes, pitch = (axes[:, ::-1], pitch[::-1]) if sideways else (axes, pitch)
-    signs = np.where(np.diag(axes[0]) < 0, -1, 1)
-    axes = axes * signs[:, None]
-    tilt = np.rad2deg(np.arccos(np.clip(min(axes[:, 0, 0].min(), axes[:, 1, 1].min()), -1, 1)))
-    if tilt > MAX_TILT_DEG:
-        raise InputError(
-            f"{path} tilts the panel by {tilt:.1f}°, and only up to {MAX_TILT_DEG:g}° is resampled; the "
-            "orbit must be a circle about RTK's y axis"
-        )
-    stated = {
-        "angles_deg": rtk.angles_deg,
-        "source_to_axis_mm": np.round(-focus[:, 2], 6),
-        "source_to_detector_mm": np.round(centre[:, 2] - focus[:, 2], 6),
-        "source_offset_mm": np.round(focus[:, :2], 6),
-        "detector_offset_mm": np.round(centre[:, :2], 6),
-        "pixel_size_mm": tuple(pitch),
-        "axis": "horizontal" if sideways else "as-stored",
-        "flip_rows": bool(signs[0] < 0),
-        "flip_columns": bool(signs[1] < 0),
-    }
-    return dataclasses.replace(
-        source,
-        stated={**source.stated, **stated},
-        panel_axes=axes if tilt > 1e-3 else None,
-        header_files=(*source.header_files, path),
-    )
+    rtk, shape = read_rtk_geometry(path, settings), source.images.shape
+    pitch, placement = stated_pitch(source, path, settings), source.images.placement
+    placement = panel_units("mm", shape, pitch) if placement is None else placement
+    centre, column, row = (rtk.axes @ placement @ centre_and_steps(shape)).transpose(2, 0, 1)
+    vectors = facing_the_object(np.stack([rtk.source, rtk.origin + centre, column, row], 1))
+    placed = placed_by_vectors(source, vectors, path, keep_height=True)
+    apart = (rtk.angles_deg - placed.stated["angles_deg"] + 180) % 360 - 180
+    own = {"angles_deg": rtk.angles_deg} if np.abs(apart).max() < 1e-3 else {}  # with their whole turns
+    return dataclasses.replace(placed, stated={**placed.stated, **own})

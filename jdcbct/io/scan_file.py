@@ -23,6 +23,7 @@ from jdcbct.limits import check_scan_size
 from jdcbct.memory import aligned_empty, require_memory
 from jdcbct.precision import as_float32
 from jdcbct.scan import FlatFields, Scan
+from jdcbct.tilted_panel import with_panel
 from jdcbct.validation import validated
 
 _READ_BYTES = 64 * 2**20
@@ -85,7 +86,7 @@ def _geometry(file: h5py.File) -> Geometry:
     theta = np.atleast_1d(hdf5.numbers(file, "exchange/theta"))
     if theta.shape != shape[:1]:
         raise InputError(f"exchange/theta has {theta.size} angles but exchange/data has {shape[0]} views")
-    return Geometry.circular(
+    geometry = Geometry.circular(
         angles_in_degrees(theta, hdf5.text(file["exchange/theta"].attrs.get("units", "")), "exchange/theta"),
         hdf5.numbers(file, "geometry/source_to_axis_mm"),
         hdf5.numbers(file, "geometry/source_to_detector_mm"),
@@ -94,6 +95,7 @@ def _geometry(file: h5py.File) -> Geometry:
         _pairs(file, "geometry/detector_offset_mm"),
         _pairs(file, "geometry/source_offset_mm", np.zeros(2)),
     )
+    return dataclasses.replace(geometry, user_frame=hdf5.numbers(file, "geometry/user_frame", None))
 
 
 def _pairs(file: h5py.File, name: str, default: Any = ...) -> np.ndarray:
@@ -187,10 +189,7 @@ def _binned_header(scan: Scan, binning: int) -> Scan:
     # Leftover rows and columns are dropped at the far end, which moves the panel's centre.
     shift = -np.mod(stored.shape, binning) * np.array(stored.pixel_size) / 2
     pitch = [p * binning for p in stored.pixel_size]
-    geometry = Geometry.circular(
-        stored.angles_deg, stored.source_to_axis, stored.source_to_detector, shape, pitch,
-        stored.detector_offset + shift, stored.source_offset,
-    )  # fmt: skip
+    geometry = with_panel(stored, shape, pitch, stored.detector_offset + shift)
     with np.errstate(invalid="ignore"):
         flat = _block_sum(np.nan_to_num(scan.flat), binning) / _block_sum(np.isfinite(scan.flat), binning)
     beam = scan.beam
@@ -318,6 +317,8 @@ def _store_options(file: h5py.File, scan: Scan) -> None:
         file["beam/tube_output"] = scan.tube_output
     if scan.field_mm is not None:
         file["geometry/field_mm"] = scan.field_mm
+    if scan.geometry.user_frame is not None:
+        file["geometry/user_frame"] = scan.geometry.user_frame
     if scan.coherent_scatter != "molecular":
         file.attrs["coherent_scatter"] = scan.coherent_scatter
     store_panel(file, scan.panel)

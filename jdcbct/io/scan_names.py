@@ -16,7 +16,7 @@ _NAMES = {
     "exchange/theta": "@units",
     "exchange/theta_white": "@units",
     "geometry/": "source_to_axis_mm source_to_detector_mm pixel_size_mm detector_offset_mm source_offset_mm "
-    "field_mm",
+    "field_mm user_frame",
     "beam/": "energy_kev photon_fraction detector_energy_kev detector_response bowtie_mm tube_output "
     "background_fraction screen_mm heel/",
     "beam/bowtie_mm": "@material",

@@ -39,6 +39,10 @@ SETTINGS = {
         "geometry", "number", "the step times the number of views: 360 for a full turn"
     ),
     "first_angle_deg": Setting("geometry", "number", "angle of the first view, with a step or a range"),
+    "angle_offset_deg": Setting(
+        "geometry", "number", "added to every angle: it turns the volume about the axis"
+    ),
+    "matrix_units": Setting("geometry", ("pixels", "mm"), "what the projection matrices of --geometry give"),
     "reverse": Setting("geometry", "switch", "negate the angles: the rotation runs the other way"),
     "find_axis": Setting(
         "geometry", "switch", "find the axis's offset, its tilt and the direction from the data"
@@ -76,6 +80,9 @@ SETTINGS = {
     "bowtie_material": Setting("beam", "text", "what the bowtie is made of"),
     "tube_output": Setting("beam", "file", "a text file with each view's exposure relative to the flat's"),
     "background_fraction": Setting("beam", "number", "share of the open signal that stays behind any object"),
+    "preset": Setting(
+        "panel", ("truebeam", "halcyon", "obi", "xvi", "none"), "the data sheet for a linac's export"
+    ),
     "detector": Setting(
         "panel", "text", "integrating (default), counting, or a scintillator such as CsI=0.6"
     ),
@@ -87,6 +94,7 @@ SETTINGS = {
     "grid_strips_along": Setting("panel", ("z", "u"), "anti-scatter grid: z (default) is along the axis"),
 }
 ANGLE_KEYS = ("angles", "angle_step_deg", "angle_range_deg")
+TUBE_KEYS = ("kvp", "filters_mm", "anode", "anode_angle_deg")
 # The settings that make a header's value needless, where they are not only the one of its own name.
 _REPLACED_BY = {
     "angles_deg": ANGLE_KEYS,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jdcbct.errors import InputError
 from jdcbct.limits import check_scan_size
@@ -86,6 +86,8 @@ class Source:
     `stated` holds values under the names of the settings, which the user's own override; its angles are
     `angles_deg`. `panel_axes` is each view's true row and column direction, as components along z, the
     upright column axis and the upright normal. `name_numbers` is the number in each image's name.
+    `defects` marks bad pixels, as they are stored. `presets` are settings from a data sheet, and `notes` tell
+    the user what was found. `linac` names the format of a linac's export.
     """
 
     images: Stack
@@ -100,6 +102,10 @@ class Source:
     header_files: tuple[Path, ...] = ()
     flats_by_angle: FlatFields | None = None
     coherent_scatter: str = "molecular"
+    defects: Bool[np.ndarray, "rows columns"] | None = None
+    presets: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    linac: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -76,7 +76,7 @@ def default_grid(
     """
     if voxel_size is not None:
         check_voxel_size(voxel_size)
-    seen = coverage(geometry)
+    seen = coverage(geometry := geometry.upright())
     low, high = seen.heights(seen.source_to_axis)
     extent = np.array([high - low, 2 * seen.radius, 2 * seen.radius])
     if voxel_size is not None and voxel_size > extent.max():

@@ -20,6 +20,8 @@ from jdcbct.precision import is_traced, single_precision
 from jdcbct.projection.orbit import Orbit, redundancy, survey
 from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.projection.voxel_driven import backproject_voxelwise
+from jdcbct.tilted_panel import cover
+from jdcbct.upright import warp
 from jdcbct.validation import validated
 
 _FILTERED_VIEWS = 12
@@ -114,6 +116,9 @@ def fdk(
     if jnp.shape(lines) != (geometry.views, *geometry.shape):
         raise InputError(f"the line integrals have shape {jnp.shape(lines)}, which is not the geometry's")
     lines, batches = jnp.asarray(lines, jnp.float32), batches or Batches.for_device()
+    if geometry.tilt is not None:
+        upright = cover(geometry) if is_traced(geometry) else geometry.upright()
+        lines, geometry = warp(lines, *single_precision((geometry, upright))), upright
     return _fdk(lines, grid, single_precision(geometry), is_offset(geometry), batches)
 
 

@@ -16,6 +16,8 @@ from jdcbct.geometry import Geometry, Grid
 from jdcbct.projection.geometry_tangent import geometry_tangent
 from jdcbct.projection.joseph import backproject_pencils, project_pencils
 from jdcbct.projection.slabs import from_pencils, to_pencils
+from jdcbct.tilted_panel import cover
+from jdcbct.upright import warp, warp_adjoint
 from jdcbct.validation import validated
 
 _cone_beam = Primitive("cone_beam")
@@ -74,9 +76,12 @@ def _bind(
     if operand.shape[-3:] != shape:
         raise InputError(f"the {name} has shape {operand.shape} but the grid and geometry call for {shape}")
     operand = operand if operand.dtype == jnp.float64 else operand.astype(jnp.float32)
-    leaves, tree = jax.tree.flatten(geometry)
-    leaves = [jnp.asarray(leaf, operand.dtype) for leaf in (radius, *leaves)]
-    return _cone_beam.bind(operand, *leaves, grid=grid, tree=tree, adjoint=adjoint, batches=batches)
+    geometry, radius = jax.tree.map(lambda leaf: jnp.asarray(leaf, operand.dtype), (geometry, radius))
+    leaves, tree = jax.tree.flatten(upright := cover(geometry))
+    if geometry.tilt is not None and adjoint:
+        operand = warp_adjoint(operand, upright, geometry)
+    out = _cone_beam.bind(operand, radius, *leaves, grid=grid, tree=tree, adjoint=adjoint, batches=batches)
+    return out if geometry.tilt is None or adjoint else warp(out, upright, geometry)
 
 
 def _evaluate(

@@ -120,6 +120,7 @@ def reconstruct(
         scan.stored_shape or scan.geometry.shape,
         np.asarray(jax.jit(Exposure.given)(end.state.exposure(problem), end.state.scatter, problem.model)),
         float(end.state.level / problem.model.source.open_signal.max()),
+        scan.geometry.user_frame,
     )
 
 

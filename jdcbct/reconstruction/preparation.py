@@ -74,7 +74,8 @@ def pose(
     screened: Screened, method: Method, grid: Grid | None, batches: Batches, devices: int = 1
 ) -> tuple[Problem, Extent]:
     scan, inspection, seen = screened[:3]
-    geometry, curve = scan.geometry, method.curve
+    # Without the user's frame, so that scans in different frames share their compiled code.
+    geometry, curve = dataclasses.replace(scan.geometry, user_frame=None), method.curve
     grid, extent = grid or default_grid(geometry), find_extent(geometry, seen, inspection)
     flat, coherent = np.where(inspection.usable, scan.flat, np.nan), scan.coherent_scatter
     model = build_model(scan.beam, geometry, flat, curve, scan.panel, scan.field_mm, coherent)

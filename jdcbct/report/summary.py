@@ -50,6 +50,9 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
     for name, offset in (("detector", geometry.detector_offset), ("source", geometry.source_offset)):
         if name == "detector" or np.any(offset):
             lines[f"{name} offset"] = f"row {_span(offset[:, 0])} mm, column {_span(offset[:, 1])} mm"
+    if geometry.user_frame is not None:
+        axis, centre = (", ".join(map(_span, each)) for each in np.transpose(geometry.user_frame)[2:])
+        lines["your frame"] = f"the axis runs along ({axis}), through the isocentre at ({centre}) mm"
     return lines
 
 

@@ -58,7 +58,7 @@ def simulate_scan(
 
     Args:
         phantom: The object.
-        geometry: Source and panel at each view.
+        geometry: Source and panel at each view. A tilted panel gives way to its `upright()`.
         beam: The spectrum, the detector response, the bowtie and the background.
         panel: The anti-scatter grid, glare and other panel effects; by default none.
         field_mm: The collimated field, in mm as in `Scan`; by default the panel.
@@ -72,6 +72,7 @@ def simulate_scan(
         progress: Show progress bars.
     """
     _check_effort(photons, histories, scatter_view_count)
+    geometry = geometry.upright()
     panel, field_mm = panel or Panel(), None if field_mm is None else np.asarray(field_mm, float)
     shape, pixel_mm = (geometry.views, *geometry.shape), float(pixel_at_axis(geometry).min())
     # An empty scan checks the bowtie and the field before any long work.

@@ -94,7 +94,7 @@ def test_wrong_count_or_unit_of_angles(tmp_path, folder, refuse, angles, unit, c
         ({"pixel_size": 200}, "all in mm"),
         ({"pixel_size": -1}, "positive"),
         ({"axis": "diagonal"}, "vertical, horizontal"),
-        ({"tilt": 20}, "tilt"),
+        ({"tilt": 40}, "tilt"),
         ({"kvp": 80}, "not both"),
         ({"detector": "CsI"}, "thickness"),
         ({"flat": "nowhere.tif"}, "no such file"),

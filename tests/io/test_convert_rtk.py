@@ -160,7 +160,7 @@ def test_a_value_holds_until_overwritten_whatever_its_case(tmp_path):
     [
         ("<Projection>", "<RadiusCylindricalDetector>300</RadiusCylindricalDetector><Projection>", "curved"),
         (f">{SDD}<", ">0<", "parallel"),
-        ("<Projection>", "<OutOfPlaneAngle>20</OutOfPlaneAngle><Projection>", "tilts the panel by 20"),
+        ("<Projection>", "<OutOfPlaneAngle>45</OutOfPlaneAngle><Projection>", "laminography"),
         ("<Projection>", "<Projection></Projection><Projection>", "61 angles but there are 60"),
         ("<Projection>", "<Projection><Matrix>1 0 0 0 0 1 0 0 0 0 1 0</Matrix>", "disagrees"),
         ("<Projection>", "<ProjectionOfsetX>3</ProjectionOfsetX><Projection>", "spelling"),

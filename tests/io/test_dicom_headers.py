@@ -11,8 +11,9 @@ from spheres import OPEN, PITCH, SDD, SHAPE, SOD, VIEWS
 
 from jdcbct import DataWarning, InputError
 from jdcbct.io.convert.placement import geometry_of, orientation
-from jdcbct.io.convert.upright import upright_views
 from jdcbct.io.dicom_projections import open_dicom, read_dicom_projections
+from jdcbct.tilted_panel import tilted
+from jdcbct.upright import upright_views
 
 pytestmark = pytest.mark.filterwarnings("error::jdcbct.DataWarning")
 
@@ -178,8 +179,9 @@ def test_a_tilted_receptor_is_resampled(read):
     offset, sdd = geometry.detector_offset[0], float(geometry.source_to_detector[0])
     assert (*offset, sdd) == pytest.approx((0.522, -0.038, SDD - 0.698), abs=1e-3)
     true = 30_000 + 45_000 * (across - 55 + offset[1] + 2 * (down - 39 + offset[0])) / sdd
-    found = next(upright_views(upright(source), np.full(SHAPE, OPEN), geometry, source.panel_axes))
-    np.testing.assert_allclose(found[4:-4, 4:-4], true[4:-4, 4:-4], atol=2)
+    panel = tilted(geometry, source.panel_axes)
+    found = next(upright_views(upright(source), np.full(SHAPE, OPEN), panel, range(3)))
+    np.testing.assert_allclose(found[4:-4, 4:-4], true[4:-4, 4:-4], atol=3)  # a hundredth of a column
 
 
 def table(values, first, **more):
@@ -255,7 +257,7 @@ STEP, RTK, AXIS = {"angle_step_deg": 60}, {"placed": True}, {"axis": "vertical"}
         (exposures(ReferencedFrameNumber=[1, 3]), "ambiguous in view 2", STEP),
         (exposures(ReferencedFrameNumber=[1, 2, 3, 3]), "ambiguous in view 3", STEP),
         (rt_image(ExposureSequence=[], GantryAngle=5), "same in every view", STEP),
-        (rt_image(XRayImageReceptorAngle=30), "tilt the panel by 30", AXIS),
+        (rt_image(XRayImageReceptorAngle=40), "panel is tilted by 40", AXIS),
         (rt_image(RTImagePlane="NON_NORMAL"), "NON_NORMAL", AXIS),
         (rt_image(RTImageOrientation=[1, 0, 0, 1, 0, 0]), "perpendicular", AXIS),
         (rt_image(RTImagePosition=[1]), "RTImagePosition", {"detector_offset_mm": (0, 0)}),

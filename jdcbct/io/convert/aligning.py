@@ -12,6 +12,7 @@ from jdcbct.errors import DataWarning
 from jdcbct.geometry import Geometry
 from jdcbct.io.convert.counts import spread
 from jdcbct.scan import Scan
+from jdcbct.tilted_panel import with_panel
 
 _PREVIEW_VIEWS, _PREVIEW_ROWS, _PREVIEW_COLUMNS = 360, 128, 1024
 
@@ -37,10 +38,7 @@ def preview(header: Scan, read: Callable[[list[int]], Iterable[np.ndarray]]) -> 
     if header.tube_output is not None:
         data /= header.tube_output[chosen, None, None]
     shift = -(full.shape % bins) * full.pixel_size / 2  # leftover pixels are dropped at the far end
-    geometry = Geometry.circular(
-        full.angles_deg, full.source_to_axis, full.source_to_detector, shape, bins * full.pixel_size,
-        full.detector_offset + shift, full.source_offset,
-    )  # fmt: skip
+    geometry = with_panel(full, shape, bins * full.pixel_size, full.detector_offset + shift)
     return Scan(data, np.ones(shape, np.float32), geometry, dataclasses.replace(header.beam, bowtie_mm=None))
 
 

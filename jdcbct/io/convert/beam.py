@@ -10,14 +10,12 @@ from jdcbct.io.beam_file import read_beam
 from jdcbct.io.column import THICKNESS_NAMES, read_column
 from jdcbct.io.convert.placement import orientation
 from jdcbct.io.folder import HDF5_SUFFIXES
-from jdcbct.io.settings import layers_mm
+from jdcbct.io.settings import TUBE_KEYS, layers_mm
 from jdcbct.io.source import Source
 from jdcbct.io.spectrum_text import read_spectrum
 from jdcbct.physics.materials import material
 from jdcbct.physics.spectrum import Table, detector_response, tube_spectrum
 from jdcbct.scan import AntiScatterGrid, Beam, Panel
-
-TUBE_KEYS = ("kvp", "filters_mm", "anode", "anode_angle_deg")
 
 
 def _spectrum(source: Source, settings: Mapping[str, Any]) -> Table | None:
@@ -56,6 +54,7 @@ def beam_of(source: Source, settings: Mapping[str, Any]) -> Beam:
     if "spectrum" in settings and any(key in settings for key in TUBE_KEYS):
         raise InputError("give the beam either as --spectrum or as --kvp with --filters, not both")
     parts = {} if source.beam is None else dict(vars(source.beam))
+    parts |= {key: source.stated[key] for key in ("bowtie_mm", "bowtie_material") if key in source.stated}
     if parts.get("bowtie_mm") is not None and settings.get("flip_columns"):
         parts["bowtie_mm"] = parts["bowtie_mm"][::-1]
     if (heel := parts.get("heel")) and settings.get(
@@ -82,15 +81,9 @@ def beam_of(source: Source, settings: Mapping[str, Any]) -> Beam:
     )
 
 
-def flipped(images: Any, settings: Mapping[str, Any]) -> Any:
-    return images[
-        ..., :: -1 if settings.get("flip_rows") else 1, :: -1 if settings.get("flip_columns") else 1
-    ]
-
-
 def panel_of(source: Source, settings: Mapping[str, Any]) -> Panel:
     changes = {key: settings[key] for key in ("glare_fraction", "glare_sigma_mm") if key in settings}
     if grid := {key.removeprefix("grid_"): v for key, v in settings.items() if key.startswith("grid_")}:
         changes["grid"] = AntiScatterGrid(**grid)
-    gain = None if source.panel.gain is None else flipped(source.panel.gain, settings)
+    gain = None if source.panel.gain is None else orientation(source, settings)(source.panel.gain)
     return dataclasses.replace(source.panel, gain=gain, **changes)

@@ -1,6 +1,7 @@
 """From stored pixels to dark-subtracted counts, with a flat field to match."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jdcbct.alignment import estimate_open_beam, find_bad_pixels
+from jdcbct.alignment.lit_field import find_lit_field
 from jdcbct.alignment.pixels import sampled_views
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.geometry import Geometry
@@ -17,6 +19,8 @@ from jdcbct.io.convert.meaning import check_not_negative, clipped_in_flat, full_
 from jdcbct.io.convert.placement import Orientation, orientation
 from jdcbct.io.source import Source, Stack
 from jdcbct.memory import require_memory
+from jdcbct.physics.tabulate import in_field
+from jdcbct.scan import Scan
 
 _BLANK = 0.2  # of the open beam
 
@@ -110,8 +114,21 @@ def _estimated_flat(
     return found.flat, drift
 
 
+def lit_field(source: Source, settings: Mapping[str, Any], header: Scan) -> Float[np.ndarray, " 4"] | None:
+    """The stated field; in a linac's export, less what the blades hide in the views or in the air scan."""
+    if not source.linac or "field_mm" in settings:
+        return header.field_mm
+    images = [functools.reduce(np.maximum, source.images.read(sampled_views(source.images.count)))]
+    images += [] if source.flat is None else [source.flat.mean()]
+    found = find_lit_field(
+        [orientation(source, settings)(each.astype(np.float32)) for each in images], header.geometry
+    )
+    outward, known = np.array([-1, 1, -1, 1]), [each for each in (header.field_mm, found) if each is not None]
+    return outward * np.min(outward * np.array(known), 0) if known else None
+
+
 def measured(
-    source: Source, settings: Mapping[str, Any], geometry: Geometry
+    source: Source, settings: Mapping[str, Any], geometry: Geometry, field_mm: np.ndarray | None = None
 ) -> tuple[Counts, Float[np.ndarray, "rows columns"], Float[np.ndarray, " views"] | None]:
     """The views, the flat field with NaN at bad pixels, and the tube's drift if it was estimated."""
     values, turn = {**source.stated, **settings}, orientation(source, settings)
@@ -134,7 +151,8 @@ def measured(
     sample = np.stack(list(counts.floats(chosen)))
     if not (np.isfinite(sample) & (sample > 0)).any():
         raise InputError("the projections hold no signal above the dark field; check the images and --values")
-    check_not_negative(sample if flat is None else sample / np.where(flat > 0, flat, np.nan), geometry)
+    lit = in_field(geometry, field_mm) & (flat is None or flat > 0)
+    check_not_negative(sample / np.where(lit, 1 if flat is None else flat, np.nan), geometry)
 
     estimate, drift = _estimated_flat(counts, sample, geometry, ceiling) if flat is None else (flat, None)
     # Where air itself is at full scale, a clipped pixel says that its ray met nothing, and is kept.
@@ -147,4 +165,6 @@ def measured(
         bad |= turn(clipped_in_flat(source.flat, values.get("saturation")))
     if not settings.get("keep_bad_pixels"):
         bad |= find_bad_pixels(sample, flat)
+    if source.defects is not None:
+        bad |= turn(source.defects)
     return counts, np.where(bad, np.float32(np.nan), estimate), drift

@@ -1,7 +1,7 @@
 """Choose the reader for what the user named."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,14 @@ from jdcbct.io.arrays import ARRAY_SUFFIXES, read_arrays
 from jdcbct.io.dicom_projections import is_dicom, read_dicom_projections
 from jdcbct.io.exchange import read_exchange
 from jdcbct.io.folder import HDF5_SUFFIXES, image_files, listed, open_frames, read_images
+from jdcbct.io.linacs import find_export
 from jdcbct.io.nikon import read_nikon
 from jdcbct.io.nxtomo import is_nxtomo, read_nxtomo
 from jdcbct.io.rtk import placed_by_rtk
 from jdcbct.io.skyscan import read_skyscan
 from jdcbct.io.source import Source
 from jdcbct.io.text import decode, existing_file
+from jdcbct.io.view_geometry import TEXT_SUFFIXES, placed_by_file
 
 _VENDORS = {".xtekct": read_nikon, ".log": read_skyscan}
 
@@ -53,17 +55,32 @@ def _projections(
     return read_images(path, frames, settings)
 
 
-def open_source(path: Path, geometry: Path | None, settings: Mapping[str, Any]) -> Source:
-    """Read headers only. `geometry` is RTK's XML or a vendor's header."""
-    frames: dict[str, Any] = {
-        role: open_frames(settings[role], role, settings) for role in ("flat", "dark") if role in settings
-    }
-    known = [file for stack in frames.values() for file in stack.files]
-    if geometry is not None and existing_file(geometry).suffix.lower() not in (".xml", *_VENDORS):
+def _linac(read: Callable[..., Source], geometry: Path | None, settings: Mapping[str, Any]) -> Source:
+    if geometry is not None:
         raise InputError(
-            f"the geometry {geometry} must be RTK's .xml, a .toml, Nikon's .xtekct or Bruker's .log"
+            "a linac's export states its own geometry, and RTK's reading of it mirrors the patient; leave "
+            "out --geometry, and correct a value with its flag, such as --detector-offset"
         )
-    source = dataclasses.replace(_projections(path, geometry, known, settings), **frames)
+    return read(settings)
+
+
+def open_source(path: Path, geometry: Path | None, settings: Mapping[str, Any]) -> Source:
+    """Read headers only. `geometry` is RTK's XML, a file of matrices or vectors, or a vendor's header."""
+    ending = "" if geometry is None else existing_file(geometry).suffix.lower()
+    if geometry is not None and ending not in (".xml", *_VENDORS, *TEXT_SUFFIXES, *ARRAY_SUFFIXES):
+        raise InputError(
+            f"the geometry {geometry} must be RTK's .xml, a .toml, Nikon's .xtekct, Bruker's .log, or "
+            f"matrices or cone vectors in one of {', '.join(TEXT_SUFFIXES + ARRAY_SUFFIXES)}"
+        )
+    source = None if (read := find_export(path)) is None else _linac(read, geometry, settings)
+    if source is None and "preset" in settings:
+        raise InputError(f"--preset goes with a Varian or Elekta export, which {path} is not; leave it out")
+    # A linac's reader has taken the air scans that are in its own format.
+    roles = [role for role in ("flat", "dark") if role in settings and getattr(source, role, None) is None]
+    frames: dict[str, Any] = {role: open_frames(settings[role], role, settings) for role in roles}
+    known = [*(file for stack in frames.values() for file in stack.files), *filter(None, [geometry])]
+    frames |= {"flats_by_angle": None} if "flat" in frames else {}
+    source = dataclasses.replace(source or _projections(path, geometry, known, settings), **frames)
     if settings.get("invert"):
         stacks = {role: getattr(source, role) for role in ("images", "flat", "dark")}
         full_scale = settings.get("saturation", source.stated.get("saturation"))
@@ -76,6 +93,6 @@ def open_source(path: Path, geometry: Path | None, settings: Mapping[str, Any]) 
                 f"mixed image sizes: the {role} field {stack.files[0]} is {stack.shape} but the projections "
                 f"are {source.images.shape}; they need the same binning and crop"
             )
-    if geometry is not None and geometry.suffix.lower() == ".xml":
-        return placed_by_rtk(source, geometry, settings)
-    return source
+    if geometry is None or ending in _VENDORS:
+        return source
+    return (placed_by_rtk if ending == ".xml" else placed_by_file)(source, geometry, settings)

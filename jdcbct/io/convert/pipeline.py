@@ -13,17 +13,18 @@ from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.atomic import PathLike, check_output
 from jdcbct.io.column import read_column
 from jdcbct.io.convert.aligning import aligned, preview
-from jdcbct.io.convert.beam import TUBE_KEYS, beam_of, flipped, panel_of
-from jdcbct.io.convert.counts import measured
+from jdcbct.io.convert.beam import beam_of, panel_of
+from jdcbct.io.convert.counts import Counts, lit_field, measured
 from jdcbct.io.convert.opening import open_source
-from jdcbct.io.convert.placement import geometry_of, names_look_like_degrees
-from jdcbct.io.convert.upright import leaning, upright_views
+from jdcbct.io.convert.placement import geometry_of, leaning, names_look_like_degrees, orientation, panel_axes
 from jdcbct.io.overview import read_overview
-from jdcbct.io.rtk import MAX_TILT_DEG
 from jdcbct.io.scan_file import write_scan
-from jdcbct.io.settings import ANGLE_KEYS, SETTINGS, checked_settings, flag, read_settings
+from jdcbct.io.settings import ANGLE_KEYS, SETTINGS, TUBE_KEYS, checked_settings, flag, read_settings
 from jdcbct.io.source import Source
+from jdcbct.physics.tabulate import in_field
 from jdcbct.scan import FlatFields, Scan
+from jdcbct.tilted_panel import MAX_TILT_DEG, tilted
+from jdcbct.upright import upright_parts, upright_views
 from jdcbct.validation import validated
 
 # Ways to say one thing: a later layer's choice replaces an earlier layer's.
@@ -96,15 +97,56 @@ def _header(source: Source, settings: Mapping[str, Any]) -> Scan:
 
 
 def _flats_by_angle(source: Source, settings: Mapping[str, Any]) -> FlatFields | None:
-    """A scan file's own, unless the settings replace its flat field or turn its images or its angles."""
-    if (turning := source.flats_by_angle) is None or "flat" in settings:
+    """The source's own, unless the settings turn its images or replace its angles."""
+    if (turning := source.flats_by_angle) is None:
         return None
-    if settings.get("axis", "as-stored") != "as-stored" or any(
-        key in settings for key in (*ANGLE_KEYS, "reverse")
-    ):
+    turned = settings.get("axis", source.stated["axis"]) != source.stated["axis"]
+    if turned or any(key in settings for key in (*ANGLE_KEYS, "reverse")):
         warnings.warn("the flat fields were averaged, since the axis or the angles change", DataWarning, 4)
         return None
-    return FlatFields(turning.angles_deg, flipped(turning.ratio, settings))
+    angles = turning.angles_deg + settings.get("angle_offset_deg", 0.0)
+    return FlatFields(angles, orientation(source, settings)(turning.ratio))
+
+
+def _set_upright(
+    header: Scan, counts: Counts, axes: np.ndarray
+) -> tuple[Scan, Callable[[Sequence[int]], Iterator[np.ndarray]]]:
+    """The header on an upright panel, and what reads its views."""
+    if (true := tilted(header.geometry, axes)).tilt is None:
+        return header, counts.floats
+    parts = upright_parts(header, true)
+    blank = np.broadcast_to(np.float32(0), (true.views, *parts["geometry"].shape))
+    upright = dataclasses.replace(header, data=blank, **parts)
+    return upright, lambda indices: upright_views(counts.floats(indices), header.flat, true, indices)
+
+
+def _pixel_notes(header: Scan, settings: Mapping[str, Any]) -> Iterator[str]:
+    if (field := header.field_mm) is not None and "field_mm" not in settings:
+        yield "lit field: rows {:.4g} to {:.4g} mm, columns {:.4g} to {:.4g} mm; --field changes it".format(
+            *field
+        )
+    if masked := int((np.isnan(header.flat) & in_field(header.geometry, field)).sum()):
+        yield f"bad pixels: {masked} masked ({masked / header.flat.size:.2%} of the panel)"
+
+
+def _check(output: PathLike, linac: str | None, say: Callable[[str], None]) -> None:
+    """The file keeps every frame; `reconstruct` runs these checks again, and corrects what it can."""
+    doubts, unchecked = doubts_about_scan(read_overview(output))
+    for doubt in doubts:
+        if doubt.code in ("masked", "bowtie"):  # a few are ordinary, and a scanner file may hold the bowtie
+            say(doubt.message)
+        else:
+            warnings.warn(doubt.message, DataWarning, stacklevel=4)
+    if linac is None:
+        return
+    verdicts = {each.code: f"the data cannot tell, since {each.message}" for each in unchecked}
+    verdicts |= {each.code: "the data disagree" for each in doubts}
+    for code in ("axis", "direction"):
+        say(f"{code}: {'not tested' if 'refused' in verdicts else verdicts.get(code, 'the data agree')}")
+    say(
+        f"sides: the {linac} reader has not met a real export, and data cannot show a mirror image; scan a "
+        "marker once, and `jdcbct export` will say where it lands"
+    )
 
 
 @validated
@@ -124,10 +166,10 @@ def convert(
     docs/import-export.md lists the sources and the settings.
 
     Args:
-        projections: A folder or a pattern of images, an image stack, DICOM projections, a Data Exchange
-            or scan file, or a vendor's header.
+        projections: A folder or a pattern of images, an image stack, DICOM projections, a Data Exchange,
+            NXtomo or scan file, a vendor's header, or the folder of a Varian or Elekta export.
         output: The scan file to write or replace.
-        geometry: RTK's XML, a vendor's header or a TOML file.
+        geometry: RTK's XML, projection matrices, ASTRA's cone vectors, a vendor's header or a TOML file.
         settings: A TOML file of settings, which override the scanner's own.
         say: Receives what was found, a line at a time.
         progress: Takes the iterator of views being written and their number, and yields the same views.
@@ -140,41 +182,27 @@ def convert(
     chosen = _merged(files, {key: value for key, value in values.items() if value is not None})
     check_output(output, [path, placing, *files, *(v for v in chosen.values() if isinstance(v, Path))])
     source = open_source(path, placing, chosen)
+    chosen = {**source.presets, **chosen}
     _check_inputs_survive(output, source)
     _check_complete(source, chosen)
     header = _header(source, chosen)
+    for line in source.notes:
+        say(line)
 
-    counts, flat, drift = measured(source, chosen, header.geometry)
-    header = dataclasses.replace(
-        header, flat=flat, tube_output=drift if header.tube_output is None else header.tube_output
-    )
-    if masked := int(np.isnan(flat).sum()):
-        say(f"bad pixels: {masked} masked ({masked / flat.size:.2%} of the panel)")
-    count = header.geometry.views
-    axes = leaning(
-        source.panel_axes, 0.0 if "tilt_deg" in chosen else source.stated.get("tilt_deg", 0.0), count
-    )
-    if axes is not None:  # mirrored images mirror the tilt that their header states
-        mirror = np.array([-1 if chosen.get(key) else 1 for key in ("flip_rows", "flip_columns")] + [1])
-        axes = axes * mirror * mirror[:2, None]
-    axes = leaning(axes, chosen.get("tilt_deg", 0.0), count)
-
-    def upright(indices: Sequence[int], scan: Scan, axes: np.ndarray | None) -> Iterator[np.ndarray]:
-        if axes is None:
-            return counts.floats(indices)
-        return upright_views(counts.floats(indices), flat, scan.geometry[np.array(indices)], axes[indices])
-
+    field = lit_field(source, chosen, header)
+    counts, flat, drift = measured(source, chosen, header.geometry, field)
+    exposure = drift if header.tube_output is None else header.tube_output
+    header = dataclasses.replace(header, flat=flat, tube_output=exposure, field_mm=field)
+    for line in _pixel_notes(header, chosen):
+        say(line)
+    upright, read = _set_upright(header, counts, axes := panel_axes(source, chosen))
     if chosen.get("find_axis"):
-        small = preview(header, lambda indices: upright(indices, header, axes))
-        moved, tilt = aligned(header.geometry, small, chosen, say)
+        moved, tilt = aligned(upright.geometry, preview(upright, read), chosen, say)
+        offset = header.geometry.detector_offset + (moved.detector_offset - upright.geometry.detector_offset)
         kept = header.flats_by_angle if np.array_equal(moved.angles_deg, header.geometry.angles_deg) else None
+        moved = dataclasses.replace(header.geometry, angles_deg=moved.angles_deg, detector_offset=offset)
         header = dataclasses.replace(header, geometry=moved, flats_by_angle=kept)
-        axes = leaning(axes, tilt, count)
-    views = counts.read(range(count)) if axes is None else upright(range(count), header, axes)
-    write_scan(output, header, progress(views, count))
-    # The file keeps every frame; `reconstruct` runs these checks again, and corrects what it can.
-    for doubt in doubts_about_scan(read_overview(output))[0]:
-        if doubt.code in ("masked", "bowtie"):  # a few are ordinary, and a scanner file may hold the bowtie
-            say(doubt.message)
-        else:
-            warnings.warn(doubt.message, DataWarning, stacklevel=3)
+        upright, read = _set_upright(header, counts, leaning(axes, tilt))
+    count = header.geometry.views
+    write_scan(output, upright, progress((counts.read if upright is header else read)(range(count)), count))
+    _check(output, source.linac, say)

@@ -27,8 +27,8 @@ class Orientation:
     flip_columns: bool
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        image = image.T if self.transpose else image
-        return image[:: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
+        image = image.mT if self.transpose else image
+        return image[..., :: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
 
 
 def orientation(source: Source, settings: Mapping[str, Any]) -> Orientation:
@@ -127,7 +127,7 @@ def angles_deg(source: Source, settings: Mapping[str, Any]) -> Float[np.ndarray,
             raise InputError(f"{error} (--angle-unit)") from None
         if name.endswith("names") and np.ptp(values) > 720:
             raise InputError(f"{name} spans {np.ptp(values):g}, too much for degrees; give --angle-step")
-    return -values if settings.get("reverse") else values
+    return (-values if settings.get("reverse") else values) + settings.get("angle_offset_deg", 0.0)
 
 
 def geometry_of(source: Source, settings: Mapping[str, Any]) -> Geometry:
@@ -153,4 +153,19 @@ def geometry_of(source: Source, settings: Mapping[str, Any]) -> Geometry:
             f"{np.min(geometry.source_to_detector):g} mm "
             "from the source; the pixel size and the distances are all in mm"
         )
-    return geometry
+    return dataclasses.replace(geometry, user_frame=source.stated.get("user_frame"))
+
+
+def leaning(axes: Float[np.ndarray, "*views 2 3"], tilt_deg: float) -> Float[np.ndarray, "*views 2 3"]:
+    """The panel's axes once it is also turned so that the rotation axis leans by `tilt_deg` in its images."""
+    sin, cos = np.sin(np.deg2rad(tilt_deg)), np.cos(np.deg2rad(tilt_deg))
+    return np.array([[cos, -sin], [sin, cos]]) @ axes
+
+
+def panel_axes(source: Source, settings: Mapping[str, Any]) -> Float[np.ndarray, "*views 2 3"]:
+    """The tilt that is left once the images are turned and flipped."""
+    axes = np.eye(2, 3) if source.panel_axes is None else source.panel_axes
+    axes = leaning(axes, 0.0 if "tilt_deg" in settings else source.stated.get("tilt_deg", 0.0))
+    # Mirrored images mirror the tilt that their header states.
+    mirror = np.array([-1 if settings.get(key) else 1 for key in ("flip_rows", "flip_columns")] + [1])
+    return leaning(axes * mirror * mirror[:2, None], settings.get("tilt_deg", 0.0))

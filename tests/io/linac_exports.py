@@ -1,0 +1,225 @@
+"""Writers of Varian's and Elekta's folders, from a scan in our axes. They share no code with the readers."""
+
+import struct
+
+import numpy as np
+
+NAME, PATIENT_ID = "Roe^Test", "ID0042X"
+
+
+def element(name, content):
+    if isinstance(content, dict):
+        content = "".join(element(*each) for each in content.items())
+    elif isinstance(content, list):
+        return "".join(element(name, each) for each in content)
+    elif isinstance(content, np.ndarray):
+        content = element("float", content.tolist())
+    return f"<{name}>{content}</{name}>\n"
+
+
+def write(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def write_xml(path, root, content, attributes=""):
+    text = element(root, content).replace(f"<{root}>", f"<{root}{attributes}>", 1)
+    return write(path, f'<?xml version="1.0" encoding="utf-8"?>\n{text}')
+
+
+def packed(image):
+    """The table of widths and the coded pixels."""
+    pixels, width = image.astype(np.int64).ravel(), image.shape[1]
+    rest = pixels[width + 1 :] - pixels[width:-1] - pixels[1:-width] + pixels[: -width - 1]
+    codes = ((rest < -128) | (rest > 127)).astype(np.uint8) + ((rest < -32768) | (rest > 32767))
+    kept = np.arange(4) < (1 << codes)[:, None]
+    table = np.pad(codes, (0, -len(codes) % 4)).reshape(-1, 4) @ np.uint8([1, 4, 16, 64])
+    body = rest.astype("<i4").view(np.uint8).reshape(-1, 4)[kept]
+    return table.tobytes(), pixels[: width + 1].astype("<i4").tobytes() + body.tobytes()
+
+
+def counted(data):
+    return struct.pack("<i", len(data)) + data
+
+
+def xim(image, compressed=True, depth=4, **properties):
+    head = struct.pack(
+        "<8s6i", b"VMS.XI", 3, *image.shape[::-1], 8 * depth, depth, compressed and image.size > 0
+    )
+    if compressed and image.size:
+        body = b"".join(map(counted, packed(image))) + struct.pack("<i", 4 * image.size)
+    else:
+        body = counted(image.astype(f"<u{depth}").tobytes())
+    tail = struct.pack("<4i", 2, 5, 7, len(properties))  # after a histogram of two bins
+    for name, value in properties.items():
+        tail += counted(name.encode())
+        if isinstance(value, str):
+            tail += struct.pack("<i", 2) + counted(value.encode())
+        elif isinstance(value, np.ndarray):
+            tail += struct.pack("<i", 4) + counted(value.astype("<f8").tobytes())
+        else:
+            tail += struct.pack("<ii", 0, value) if isinstance(value, int) else struct.pack("<id", 1, value)
+    return head + body + tail
+
+
+def stored(image):
+    """The first row is at the head's end."""
+    return np.nan_to_num(image[::-1], posinf=2**20).round()
+
+
+def calibration(folder, energy_kev, photons, kvp, titanium_mm=0.0, bowtie=None):
+    """`bowtie` is its distance from the source, and thickness by place in its plane, all in mm."""
+    from jdcbct import material
+
+    energy = np.arange(1.0, kvp + 1)
+    per_mm = {name: material(name).attenuation_per_mm(energy) for name in ("Titanium", "Aluminum")}
+    flux = np.interp(energy, energy_kev, photons, 0, 0) * np.exp(
+        np.minimum(titanium_mm * per_mm["Titanium"], 50)
+    )
+    bowties = [{"Id": "None", "SourceDist": 0}]
+    if bowtie:
+        shape = dict(zip(("SourceDist", "Coordinate", "Profile"), bowtie, strict=True))
+        bowties.append({"Id": "Half Bowtie", "Material": "Aluminum", **shape})
+    results = {
+        "EnergyBinWidth": 1,
+        "Spectra": {
+            "SpectrumProperties": [{"Voltage": 40, "Flux": flux[:40]}, {"Voltage": kvp, "Flux": flux}]
+        },
+        "Filters": {"FilterProperties": {"Id": "Titanium", "Material": "Titanium", "Thickness": titanium_mm}},
+        "Bowties": {"BowtieProperties": bowties},
+        "Materials": {
+            "MaterialProperties": [{"Id": k, "AttenuationCoefficient": v} for k, v in per_mm.items()]
+        },
+    }
+    write_xml(
+        folder / "Calibrations/ASC/Factory/Calibration.xml", "Calibration", {"CalibrationResults": results}
+    )
+
+
+def truebeam(folder, views, geometry, air, output=None, air_exposure=1.0, kvp=125, bowtie=True, defects=None):
+    """`air` maps angles to flat fields at an exposure of 1, and `output` is each view's."""
+    angles, sod, sdd = (
+        geometry.angles_deg.astype(float),
+        geometry.source_to_axis[0],
+        geometry.source_to_detector[0],
+    )
+    (pitch_y, pitch_x), offsets = geometry.pixel_size, geometry.detector_offset.astype(float)
+
+    def frame(image, angle, exposure, offset):
+        return xim(
+            stored(image), GantryRtn=(90.0 - angle) % 360, KVSourceRtn=(180.0 - angle) % 360,
+            KVSourceVrt=float(sod) / 10, KVDetectorVrt=float(sod - sdd) / 10, KVDetectorLat=offset[1] / 10,
+            KVDetectorLng=-offset[0] / 10, PixelWidth=pitch_x / 10, PixelHeight=pitch_y / 10,
+            KVKiloVolts=float(kvp), KVMilliAmperes=60.0, KVMilliSeconds=20.0, DataOffset=0,
+            KVNormChamber=round(1.3e6 * float(exposure)), AcquisitionNote=NAME, MLCLeafsA=np.zeros(3),
+        )  # fmt: skip
+
+    frames = folder / "Acquisitions" / "888145490"
+    for k, view in enumerate(views):
+        write(
+            frames / f"Proj_{k:05d}.xim",
+            frame(view, angles[k], 1 if output is None else output[k], offsets[k]),
+        )
+    write(frames / f"Proj_{len(angles):05d}.xim", xim(np.zeros((0, 0))))
+    own, other = ("CW", "CC")[:: 1 if angles[-1] > angles[0] else -1]
+    place = folder / "Calibrations" / f"AIR-Half-Bowtie-{kvp}KV" / "Current"
+    for k, (angle, flat) in enumerate(air.items()):
+        exposure = air_exposure * (1 + 0.01 * k)
+        name = ("FilterBowtie" if bowtie else "Filter") + f"_{own}_{k:02d}" * (len(air) > 1)
+        write(place / f"{name}.xim", frame(flat * exposure, angle, exposure, offsets[0]))
+        if len(air) > 1:  # spoilt, so that taking the other direction's shows
+            write(place / f"{name.replace(own, other)}.xim", frame(flat / 2, angle, 1, offsets[0]))
+    if defects is not None:
+        write(folder / "Calibrations/DETECTOR/Current/DefectMap.xim", xim(defects[::-1], False, 2))
+    acquisition = {
+        "SAD": sod, "SID": sdd, "ImagerLat": offsets[:, 1].mean().round(), "SourceAngleOffset": 90,
+        "ImagerSizeX": geometry.shape[1], "ImagerSizeY": geometry.shape[0], "ImagerResX": pitch_x,
+        "ImagerResY": pitch_y, "StartAngle": 90 - angles[0], "StopAngle": 90 - angles[-1], "Voltage": kvp,
+        "Bowtie": "Half Bowtie" if bowtie else "None", "KVFilter": "Titanium", "Fan": "Half",
+    }  # fmt: skip
+    content = {"Patient": {"Id": PATIENT_ID, "Name": NAME}, "Acquisitions": acquisition}
+    write_xml(folder / "Scan.xml", "Scan", content, ' xmlns="http://example.org/scan" Version="2.7.0.0"')
+    return folder
+
+
+def hnd(image, angle, pitch, exposure=1.0):
+    head = bytearray(1024)
+    struct.pack_into("<32sI", head, 0, b"VARIAN_VA_INTERNAL_HND_1.0", 1024 + 4 * image.size)
+    struct.pack_into("<16s", head, 60, PATIENT_ID.encode())
+    struct.pack_into("<2I", head, 120, *image.shape[::-1])
+    struct.pack_into("<2d", head, 352, *pitch[::-1])
+    struct.pack_into("<3d", head, 400, 125, 80, 13)
+    struct.pack_into("<2d", head, 432, (angle + 180) % 360 - 180, 900 * exposure)
+    return bytes(head) + b"".join(packed(image))
+
+
+def obi(folder, views, geometry, flat, output=None, air_exposure=1.0):
+    """The air scan goes into air.hnd, since the export has no place for one."""
+    pitch, (along, across) = geometry.pixel_size, geometry.detector_offset[0].tolist()
+    for k, (view, angle) in enumerate(zip(views, geometry.angles_deg.tolist(), strict=True)):
+        write(
+            folder / f"Scan0/Proj_{k:05d}.hnd",
+            hnd(stored(view), angle, pitch, 1 if output is None else output[k]),
+        )
+    write(folder / "air.hnd", hnd(stored(flat * air_exposure), 0, pitch, air_exposure))
+    values = {
+        "CalibratedSAD": geometry.source_to_axis[0], "CalibratedSID": geometry.source_to_detector[0],
+        "CalibratedDetectorOffsetX": 0.5, "CalibratedDetectorOffsetY": -along, "DetectorPosLat": across - 0.5,
+        "FanType": "HalfFan", "DetectorSizeX": geometry.shape[1], "DetectorSizeY": geometry.shape[0],
+        "GantryRtnSpeed": 6,
+    }  # fmt: skip
+    write_xml(
+        folder / "ProjectionInfo.xml", "ProjectionInfo", {"PatientId": PATIENT_ID, "Acquisition": values}
+    )
+    return folder
+
+
+def his(signal):
+    rows, columns = signal.shape
+    head = struct.pack(
+        "<3HI7HdH", 0x7000, 68, 0, 100 + 2 * signal.size, 32, 1, 1, columns, rows, 1, 0, 1.8e5, 4
+    )
+    return head.ljust(100, b"\0") + np.clip(65536 - signal, 0, 65535).astype("<u2").tobytes()
+
+
+def dbf(rows):
+    """dBASE III, with every field as text."""
+    fields = b"".join(struct.pack("<11sc4xB15x", name.encode(), b"C", 40) for name in rows[0])
+    head = struct.pack("<4BI2H20x", 3, 110, 1, 1, len(rows), 33 + len(fields), 1 + 40 * len(rows[0]))
+    body = "".join(" " + "".join(f"{value!s:40}" for value in row.values()) for row in rows)
+    return head + fields + b"\r" + body.encode() + b"\x1a"
+
+
+def xvi(folder, views, geometry, open_beam, flags=lambda number: {}, database=False, bowtie="F0"):
+    """Returns the folder of the images."""
+    uid, frames = "1.3.46.423632.7.1", []
+    images = folder / f"patient_{PATIENT_ID}" / "IMAGES" / f"img_{uid}"
+    for number, (view, angle) in enumerate(zip(views, geometry.angles_deg.tolist(), strict=True), 1):
+        write(images / f"{number:05d}.{uid}.his", his(stored(view)))
+        along, across = geometry.detector_offset[number - 1].tolist()
+        frame = {"Seq": number, "GantryAngle": (angle + 90) % 360 - 180, "UCentre": -across, "VCentre": along}
+        usual = {"Exposed": True, "MVOn": False, "Inactive": False, "HasPixelFactor": False, "PixelFactor": 0}
+        frames.append(frame | usual | flags(number))
+    if database:
+        names = {"PROJ_ANG": "GantryAngle", "U_CENTRE": "UCentre", "V_CENTRE": "VCentre"}
+        rows = [{"IMA_DBID": key} | {k: each[v] for k, v in names.items()} for key in "AB" for each in frames]
+        write(folder / "FRAME.DBF", dbf(rows[3:]))
+        write(folder / "IMAGE.DBF", dbf([{"DBID": "A", "DICOM_UID": "1.2"}, {"DBID": "B", "DICOM_UID": uid}]))
+    else:
+        patient = {"LastName": NAME, "ID": PATIENT_ID}
+        content = {"Patient": patient, "Image": {"kV": 120, "DicomUID": uid}, "Frames": {"Frame": frames}}
+        write_xml(images / "_Frames.xml", "ProjectionSet", content)
+    used, unused = ("Open", "Filter")[:: 1 if bowtie == "F0" else -1]
+    lines = [
+        f"[IDENTIFICATION]\r\nPatientID={PATIENT_ID}\r\n[RECONSTRUCTION]\r\nTubeKV=120\r\nKVFilter={bowtie}"
+    ]
+    lines += [
+        "TubeMA=40",
+        "TubeKVLength=32",
+        f"FloodImage{used}Norm={open_beam / 4}",
+        f"FloodImage{unused}Norm=999",
+    ]
+    lines += [f"FloodImage{kind}{name}" for kind in (used, unused) for name in ("MA=16", "MS=20")]
+    write(images / "Reconstruction" / f"{uid}.INI.XVI", "\r\n".join(lines))
+    return images
