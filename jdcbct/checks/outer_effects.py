@@ -19,7 +19,7 @@ from jdcbct.scan import Scan
 from jdcbct.solver.projections import fill_masked
 
 _WORKING_COPIES = 5
-_CHUNK_PIXELS = 2**22
+_CHUNK_PIXELS = 2**21
 _DARKEST = 1e-6  # of the flat field; noise can leave less than nothing, in a pixel that is sound
 _ROUND_TRIP = 2e-3  # the mean share of the counts by which `remove` may fail to undo `apply`
 
@@ -48,8 +48,7 @@ def without_outer_effects(scan: Scan) -> tuple[Scan, list[Doubt]]:
     if panel.gain is None and not panel.effects:
         panel = dataclasses.replace(panel, gain=pixel_gain(scan, usable))
     effects = outer_effects(panel, scan.geometry, scan.field_mm)
-    effects = effects if turning is None else (turning.effect(scan.geometry), *effects)
-    if not effects:
+    if not effects and turning is None:
         return scan, []
     views, saturation = len(scan.data), saturation_level(scan)
     step = views if any(e.mixes_views for e in effects) else min(views, max(1, _CHUNK_PIXELS // usable.size))
@@ -63,11 +62,12 @@ def without_outer_effects(scan: Scan) -> tuple[Scan, list[Doubt]]:
         chunk = slice(min(first, views - step), first + step)  # all of one size, so compiled once
         counts = np.asarray(scan.data[chunk], np.float32)
         valid = valid_pixels(counts, usable, saturation)
-        restored, before, miss = map(np.asarray, _restore(effects, counts, valid, flat, output[chunk]))
+        acting = effects if turning is None else (turning.effect(scan.geometry[chunk]), *effects)
+        restored, before, miss = map(np.asarray, _restore(acting, counts, valid, flat, output[chunk]))
         data[chunk] = np.where(counts >= saturation, np.inf, counts)
         np.maximum(restored, _DARKEST * np.abs(before), out=data[chunk], where=valid)
         misses.append(miss)
-    names, miss = ", ".join(type(effect).__name__ for effect in panel.effects or effects), np.mean(misses)
+    names, miss = ", ".join(type(effect).__name__ for effect in panel.effects or acting), np.mean(misses)
     if not miss < 0.5:
         raise InputError(
             f"the panel's effects ({names}) cannot be undone; give them a `remove` that inverts `apply`"

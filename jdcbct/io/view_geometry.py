@@ -114,7 +114,7 @@ def _by_cone_vectors(source: Source, vectors: Vectors, path: Path, settings: Map
 
 
 def _midway(vectors: Vectors, shape: tuple[int, ...]) -> bool:
-    """Whether the axis casts its shadow on the panel, and the plane of the source's orbit meets its middle."""
+    """Whether the axis casts its shadow on the panel, and the plane of the orbit meets the panel's middle."""
     try:
         upright = geometry_of_vectors(vectors, shape).upright()
     except InputError:
