@@ -15,9 +15,9 @@ _SHADOW = 0.8
 
 
 def in_corners(view: Float[np.ndarray, "rows columns"]) -> Bool[np.ndarray, "rows columns"]:
-    """Wedges of NaN at several corners. Whole rows and columns alone are somebody's mask, not a tilt."""
+    """Wedges of NaN at the corners. Whole rows and columns alone are somebody's mask, not a tilt."""
     none = np.zeros(view.shape, bool)
-    if np.isnan(view[_CORNERS]).sum() < 2:
+    if not np.isnan(view[_CORNERS]).any():
         return none
     labels = ndimage.label(np.isnan(view))[0]
     wedges = np.isin(labels, labels[_CORNERS]) & (labels > 0)
@@ -30,8 +30,8 @@ def with_corners_continued(scan: Scan) -> tuple[Scan, list[Doubt], int]:
 
     Left masked, they would read as air in the first image. The number of such pixels comes last.
     """
-    chosen = np.flatnonzero(np.isnan(np.asarray(scan.data[:, *_CORNERS], np.float32)).sum(1) > 1)
-    if not len(chosen):
+    chosen = np.flatnonzero(np.isnan(np.asarray(scan.data[:, *_CORNERS], np.float32)).any(1))
+    if len(chosen) <= len(scan.data) / 4:  # a tilt leaves them in most views
         return scan, [], 0
     data, flat, count, deepest = np.array(scan.data, np.float32), np.asarray(scan.flat), 0, []
     for view in (data[index] for index in chosen):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jdcbct.errors import InputError
-from jdcbct.io.folder import listed
+from jdcbct.io.folder import image_files, listed
 from jdcbct.io.linacs.frames import below
 from jdcbct.io.linacs.obi import read_obi
 from jdcbct.io.linacs.truebeam import read_truebeam
@@ -23,6 +23,8 @@ _EXPORTS = (
 
 def find_export(path: Path) -> Callable[[Mapping[str, Any]], Source] | None:
     """The reader of the export that a folder, a header or a frame names. It takes the settings."""
+    if path.is_dir() and len(image_files(path)) > 2:  # pictures that were made from an export come first
+        return None
     for read, header, frames, places in _EXPORTS:
         named = path.name.lower() == header.lower() or path.suffix.lower() == Path(frames).suffix
         if not (path.is_dir() or (named and listed(path))):
