@@ -52,6 +52,13 @@ def _differs_from_around(views: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return differs
 
 
+def _in_a_region(saturated: Bool[np.ndarray, "rows columns"]) -> Bool[np.ndarray, "rows columns"]:
+    """In or beside a patch of saturated pixels that is too large to be a defect."""
+    if saturated.mean() < 0.01:
+        return np.zeros_like(saturated)
+    return ndimage.maximum_filter(ndimage.uniform_filter(saturated.astype(np.float32), 5) > 0.5, 5)
+
+
 def find_bad_pixels(
     views: Float[np.ndarray, "views rows columns"], flat: Float[np.ndarray, "rows columns"] | None = None
 ) -> Bool[np.ndarray, "rows columns"]:
@@ -72,13 +79,16 @@ def find_bad_pixels(
         # Whole regions without signal are saturated air or thick metal, which other views may see through.
         bad |= useless & ~ndimage.binary_opening(useless, np.ones((5, 5)))
         passed = np.nan_to_num(views / gain, posinf=0.0, neginf=0.0)
+        # The rim of a saturated region is ragged, and a pixel there has no neighbours to be judged by.
+        rim = np.array([_in_a_region(view) for view in np.isposinf(views)]).any(0)
         hot, cold, glaring = _standing_alone(passed)
         if len(views) >= 4 and (steady := np.isclose(views, views[0], 1e-5, 0).all(0)).any():
             amid_noise = ndimage.uniform_filter(steady * 1.0, 5) < 0.45
             # In a noise-free simulation the air is constant too, but it equals the flat field.
             air = np.isclose(passed[0], np.percentile(passed[0], 99), 0.01) | np.isclose(passed[0], 1, 0.01)
             bad |= _differs_from_around(passed, steady & amid_noise & ~useless & ~(air & (glaring == 0)))
-    return bad | (np.maximum(hot, cold) >= max(4, 0.7 * len(views))) | (glaring >= 4)
+    bad |= ~rim & ((np.maximum(hot, cold) >= max(4, 0.7 * len(views))) | (glaring >= 4))
+    return bad & ~(rim & np.isposinf(views).all(0))
 
 
 class OpenBeam(NamedTuple):

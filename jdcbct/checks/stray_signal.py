@@ -46,9 +46,10 @@ def doubts_about_stray_signal(
     least_glare = _FAINTEST_GLARE * _coarseness(problem) * (3 if {"beam", "materials"} & set(others) else 1)
     least_glare = max(least_glare, float(left.level.min()) / 2)
     scan, excess, scatter = screened.scan, None, Match(0.0, 0.0)
-    beside = open_beam(left, screened.inspection.node_noise)
+    # Where the panel saturates, the open beam was filled in and not measured.
+    beside = open_beam(left, screened.inspection.node_noise) & ~np.asarray(problem.saturated)
     if beside.mean() < _LEAST_OPEN:
-        reason = "too little open beam is beside the object"
+        reason = "too little open beam is measured beside the object"
         yield from (Skipped(code, reason) for code in ("glare", "grid", "spectrum"))
     elif doubt := _glare_or_grid(
         left, beside, scatter := match_beside(left, beside, left.scatter), least_glare

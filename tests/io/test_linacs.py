@@ -199,7 +199,8 @@ def test_xvi_drops_unsound_frames_and_keeps_saturated_air(tmp_path, capsys):
     same_geometry(scan.geometry, machine.geometry[kept])
     clipped = 200_000 * machine.passed[kept] > 65534.5
     assert np.array_equal(np.isposinf(scan.data), clipped) and np.nanmax(scan.flat) == 200_000
-    assert "through a bowtie" in capsys.readouterr().err
+    said = capsys.readouterr()
+    assert "through a bowtie" in said.err and "bad pixels" not in said.out + said.err
 
 
 def test_xvi_before_version_5_has_its_frames_in_the_database(tmp_path):
