@@ -21,6 +21,7 @@ Pose = Float[np.ndarray, "3 4"]
 _SAME_AXIS_DEG, _SAME_CENTRE = 1.2, 0.025  # the centre's is a share of the source's distance
 _RIGID = 1e-4  # of that distance: an orbit that fits so well has no wobble to hide its frame in
 _PLANE_DEG = 3.0  # sources whose plane leans more from the beam's are on a helix
+_MOST_SKEW = 0.03  # the cosine between a panel's rows and columns
 # Our axes in frames whose own z, y or x is the rotation axis. The second is RTK's.
 _SQUARE = np.array([np.eye(3), [[1, 0, 0], [0, 0, 1], [0, -1, 0]], [[0, 0, 1], [0, 1, 0], [-1, 0, 0]]])
 
@@ -55,6 +56,22 @@ def check_spans(bases: Float[np.ndarray, "views 3 3"], fault: str) -> None:
     lengths = np.linalg.norm(bases, axis=-1)
     if (flat := np.abs(np.linalg.det(bases)) <= 1e-9 * lengths.prod(-1) + 1e-200).any():
         raise InputError(f"view {flat.argmax() + 1} {fault}")
+
+
+def _one_rectangle(pairs: Float[np.ndarray, "views 2 3"]) -> bool:
+    """At right angles, and in one proportion in all views."""
+    first, second = np.linalg.norm(pairs, axis=-1).T
+    square = np.abs(np.einsum("vi,vi->v", pairs[:, 0], pairs[:, 1])) < _MOST_SKEW * first * second
+    return bool(square.all() and np.ptp(np.log(first / second)) < 0.1)
+
+
+def are_cone_vectors(numbers: Vectors) -> bool:
+    """They end in a pixel's sides. So, by chance, do matrices about z, which their own pixels give away."""
+    rows = numbers.reshape(-1, 3, 4)[..., :3]
+    if len(numbers) > 2 and _one_rectangle(np.cross(rows[:, :2], rows[:, 2:])):
+        return False
+    sides = np.linalg.norm(numbers[:, 2:], axis=-1)
+    return _one_rectangle(numbers[:, 2:]) and bool((np.ptp(sides, axis=0) < 0.1 * sides[0]).all())
 
 
 def _turned_onto(axis: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "3 3"]:
@@ -96,10 +113,10 @@ def _fitted_centre(vectors: Vectors) -> Float[np.ndarray, " 2"]:
     return np.zeros(2) if fits else centre
 
 
-def _poses(vectors: Vectors, shape: tuple[int, ...], keep_height: bool) -> list[Pose]:
+def _poses(
+    vectors: Vectors, axis: Float[np.ndarray, " 3"], shape: tuple[int, ...], keep_height: bool
+) -> list[Pose]:
     """Maps from our world to the vectors' frame: first any that keeps its axes, then the best fit."""
-    if (axis := _fitted_axis(vectors)) is None:
-        return [np.eye(3, 4)]
     source = vectors[:, 0]
     turns = [fitted := _turned_onto(axis)]
     rigid = np.ptp(source @ axis) < _RIGID * np.linalg.norm(np.ptp(source, axis=0))
@@ -153,7 +170,17 @@ def geometry_of_vectors(vectors: Vectors, shape: tuple[int, ...], keep_height: b
     """
     bases = np.stack([vectors[:, 1] - vectors[:, 0], vectors[:, 2], vectors[:, 3]], 1)
     check_spans(bases, "has a pixel of no size, or its source in the panel's plane; check the vectors' order")
-    *kept, fitted = (pose.round(9) + 0.0 for pose in _poses(vectors, shape, keep_height))
+    if not are_cone_vectors(vectors):
+        raise InputError(
+            "the pixels would be skewed, or change their size from view to view; check that cone vectors and "
+            "matrices are not mixed up, and that each matrix is written row by row"
+        )
+    if (axis := _fitted_axis(vectors)) is None:
+        try:
+            return _placed(vectors, shape, np.eye(3, 4))
+        except InputError as error:
+            raise InputError(f"the views turn too little to show their axis, and about z, {error}") from None
+    *kept, fitted = (pose.round(9) + 0.0 for pose in _poses(vectors, axis, shape, keep_height))
     for pose in kept:
         with contextlib.suppress(InputError):  # a slow sag can look like a helix
             return _placed(vectors, shape, pose)

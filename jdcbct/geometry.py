@@ -229,10 +229,16 @@ class Geometry(eqx.Module):
         """
         from jdcbct.calibrated_orbit import geometry_of_vectors
         from jdcbct.projection_matrices import panel_units, vectors_of_matrices
+        from jdcbct.tilted_panel import orbit_shadow
 
         shape, pitch = _counts(shape, 2, "the panel's shape"), _floats(pixel_size, 2, "the pixel size")
         vectors = vectors_of_matrices(matrices, panel_units(units, shape, pitch), shape, pitch)
-        return geometry_of_vectors(vectors, shape)
+        if (np.abs(orbit_shadow(geometry := geometry_of_vectors(vectors, shape))) > 0.4).all():
+            message = (
+                f"the isocentre falls near or past a corner of the panel; check that the units are {units!r}"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return geometry
 
     def to_cone_vectors(self) -> Float[np.ndarray, "views 12"]:
         """The vectors that `from_cone_vectors` takes, in the user's frame."""

@@ -102,3 +102,11 @@ def stand_in(geometry: Geometry, tilt: Tilt) -> Geometry:
         counts, shift = shape, 0 * shift
     offset = geometry.detector_offset + np.float32(shift.round() * pitch)
     return with_panel(geometry, np.maximum(counts.round(), 1), pitch, offset)
+
+
+def orbit_shadow(geometry: Geometry) -> Float[np.ndarray, " 2"]:
+    """Where the centre of the source's orbit falls, from the panel's middle, over its height and width."""
+    panel = geometry.upright()
+    shadow = np.array(panel.source_offset - panel.detector_offset)
+    shadow[:, 1] -= panel.source_offset[:, 1] * panel.source_to_detector / panel.source_to_axis
+    return shadow.mean(0) / panel.panel_size

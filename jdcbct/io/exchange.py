@@ -29,7 +29,9 @@ def check_written(data: h5py.Dataset, name: str) -> None:
     if data.chunks and not data.is_virtual:
         declared = np.prod(np.ceil(np.divide(data.shape, data.chunks)))
         if data.id.get_num_chunks() < declared:
-            raise InputError(f"{name} declares shape {data.shape} but part of it was never written")
+            raise InputError(
+                f"{name} declares shape {data.shape} but part of it was never written; write it again"
+            )
 
 
 def _stack(file: h5py.File, name: str, path: Path) -> Stack:
@@ -46,7 +48,9 @@ def _stack(file: h5py.File, name: str, path: Path) -> Stack:
 def hdf5_stack(file: h5py.File, name: str, path: Path, view_axis: int = 0) -> Stack:
     data = hdf5.dataset(file, name)
     if data.ndim not in (2, 3):
-        raise InputError(f"{name} must have the axes views, rows, columns, not shape {data.shape}")
+        raise InputError(
+            f"{name} must have the axes views, rows, columns, not shape {data.shape}; save it so"
+        )
     along = view_axis if data.ndim == 3 else None
     shape = tuple(n for i, n in enumerate(data.shape) if i != along)
     dtype = data.dtype.newbyteorder("=")

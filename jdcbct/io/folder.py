@@ -158,7 +158,10 @@ def read_images(path: Path, known: Collection[Path] = (), settings: Mapping[str,
     for file in _pixel_files(path, settings, known):
         groups[_pattern(file)].append(file)
     if not groups:
-        raise InputError(f"{path} holds no {_FORMATS} images; name an HDF5 file itself, or {OTHER_ROUTES}")
+        raise InputError(
+            f"{path} holds no {_FORMATS} images; name the top folder of a linac's export, or an HDF5 file "
+            f"itself, or {OTHER_ROUTES}"
+        )
     main = max(groups, key=lambda name: (len(groups[name]), not any(w.search(name) for w in _ROLES.values())))
     frames: dict[str, list[Path]] = {}
     for name, files in groups.items():

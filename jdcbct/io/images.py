@@ -45,7 +45,7 @@ def _grey(image: np.ndarray, path: Path) -> np.ndarray:
     if image.ndim == 2:
         return image
     if image.shape[2] >= 3 and (image[..., 1:3] != image[..., :1]).any():
-        raise InputError(f"{path} is a colour picture; projections must be the panel's grey values")
+        raise InputError(f"{path} is a colour picture; save the panel's grey values as plain grey images")
     return image[..., 0]
 
 
@@ -98,7 +98,7 @@ def _check_pages(pages: list[Any], path: Path) -> None:
         if (page.shape, page.dtype) != (first.shape, first.dtype):
             raise InputError(
                 f"{path} has mixed image sizes or types: page {page.index + 1} is {page.shape} {page.dtype} "
-                f"and the first is {first.shape} {first.dtype}"
+                f"and the first is {first.shape} {first.dtype}; save the projections alone"
             )
         end = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True)))
         needed = np.prod(page.shape, dtype=float) * page.bitspersample / 8 if page.compression == 1 else 0

@@ -87,7 +87,8 @@ class Source:
     `angles_deg`. `panel_axes` is each view's true row and column direction, as components along z, the
     upright column axis and the upright normal. `name_numbers` is the number in each image's name.
     `defects` marks bad pixels, as they are stored. `presets` are settings from a data sheet, and `notes` tell
-    the user what was found. `linac` names the format of a linac's export.
+    the user what was found. `linac` names the format of a linac's export, and `calibrated` marks an orbit
+    from matrices or cone vectors.
     """
 
     images: Stack
@@ -106,6 +107,7 @@ class Source:
     presets: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
     linac: str | None = None
+    calibrated: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

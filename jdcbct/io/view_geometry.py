@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct.calibrated_orbit import Vectors, geometry_of_vectors
+from jdcbct.calibrated_orbit import Vectors, are_cone_vectors, geometry_of_vectors
 from jdcbct.errors import DataWarning, InputError
 from jdcbct.io.arrays import ARRAY_SUFFIXES, read_array
 from jdcbct.io.source import Source, Stack
 from jdcbct.io.table import counts_rows, read_table
 from jdcbct.projection_matrices import panel_units, vectors_of_matrices
-from jdcbct.tilted_panel import squared_up
+from jdcbct.tilted_panel import orbit_shadow, squared_up
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".geom")
 _NAMES = ("matrices", "projection_matrices", "P", "vectors", "vecs", "cone_vec", "geometry")
-_MOST_SKEW = 0.03  # the cosine between a panel's rows and columns
+_SHORTEST_MM = 10.0  # from the source to the panel
 
 
 def placed_by_vectors(source: Source, vectors: Vectors, path: Path, keep_height: bool = False) -> Source:
@@ -81,13 +81,6 @@ def _numbers(path: Path) -> Float[np.ndarray, "views 12"]:
     return values.reshape(-1, 12)
 
 
-def _are_square(vectors: Vectors) -> bool:
-    """Whether the last two of each view can be the sides of one panel's pixels."""
-    sides = np.linalg.norm(vectors[:, 2:], axis=-1)
-    skew = np.abs(np.einsum("vi,vi->v", vectors[:, 2], vectors[:, 3]))
-    return bool((skew < _MOST_SKEW * sides.prod(1)).all() and (np.ptp(sides, axis=0) < 0.1 * sides[0]).all())
-
-
 def _lie_sideways(images: Stack) -> bool:
     """Whether matter moves between the stored rows. As it turns, it stays at its place along the axis."""
     changes, step = np.zeros(2), max(1, images.count // 24)
@@ -116,12 +109,9 @@ def _by_cone_vectors(source: Source, vectors: Vectors, path: Path, settings: Map
 def _midway(vectors: Vectors, shape: tuple[int, ...]) -> bool:
     """Whether the axis casts its shadow on the panel, and the plane of the orbit meets the panel's middle."""
     try:
-        upright = geometry_of_vectors(vectors, shape).upright()
+        return bool((np.abs(orbit_shadow(geometry_of_vectors(vectors, shape))) < [0.05, 0.5]).all())
     except InputError:
         return False
-    shadow = upright.source_offset - upright.detector_offset
-    shadow[:, 1] -= upright.source_offset[:, 1] * upright.source_to_detector / upright.source_to_axis
-    return bool((np.abs(shadow.mean(0)) < np.multiply([0.05, 0.5], upright.panel_size)).all())
 
 
 def _by_matrices(source: Source, matrices: np.ndarray, path: Path, settings: Mapping[str, Any]) -> Source:
@@ -135,29 +125,39 @@ def _by_matrices(source: Source, matrices: np.ndarray, path: Path, settings: Map
         }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if not any(map(_are_square, readings.values())):
+    if not any(map(are_cone_vectors, readings.values())):
         raise InputError(
             f"{path} holds neither cone vectors nor matrices of a flat panel, since its pixels would be "
             "skewed. Write source, centre, column step and row step, or each matrix row by row"
         )
-    if (units := settings.get("matrix_units")) is None:
-        if len(fitting := [units for units, each in readings.items() if _midway(each, shape)]) != 1:
-            # A fault of the orbit itself is the same in both.
-            placed_by_vectors(
-                source, max(readings.values(), key=lambda v: np.ptp(v[0, :2], axis=0).max()), path
-            )
-            raise InputError(
-                f"{path} does not show what its matrices give; say --matrix-units pixels for the column and "
-                "the row, counted from 0, or --matrix-units mm for distances from the panel's centre"
-            )
-        units = fitting[0]
+    fitting = [units for units, each in readings.items() if _midway(each, shape)]
+    units = settings.get("matrix_units", fitting[0] if len(fitting) == 1 else None)
+    if units is None:
+        # A fault of the orbit itself is the same in both.
+        placed_by_vectors(source, max(readings.values(), key=lambda v: np.ptp(v[0, :2], axis=0).max()), path)
+        raise InputError(
+            f"{path} does not show what its matrices give. Check that they are for images of {shape[0]} rows "
+            f"and {shape[1]} columns, and give the column first; then say --matrix-units pixels if they "
+            "count from 0, or --matrix-units mm if they measure from the panel's centre"
+        )
+    if fitting and units not in fitting:
+        message = f"the matrices in {path} fit the panel far better with --matrix-units {fitting[0]}"
+        warnings.warn(message, DataWarning, stacklevel=2)
     placed = placed_by_vectors(source, readings[units], path)
     return dataclasses.replace(placed, notes=(*placed.notes, f"geometry: matrices in {units}"))
 
 
 def placed_by_file(source: Source, path: Path, settings: Mapping[str, Any]) -> Source:
-    """Cone vectors are told from matrices by their last six numbers, which are a pixel's square sides."""
+    if settings.get("axis") == "vertical":
+        raise InputError(
+            f"{path} says which way is up, and --axis vertical would turn that over; leave it out, or give "
+            "--axis as-stored"
+        )
     numbers = _numbers(path)
-    if "matrix_units" not in settings and _are_square(vectors := numbers.reshape(-1, 4, 3)):
-        return _by_cone_vectors(source, vectors, path, settings)
-    return _by_matrices(source, numbers, path, settings)
+    if "matrix_units" not in settings and are_cone_vectors(vectors := numbers.reshape(-1, 4, 3)):
+        placed = _by_cone_vectors(source, vectors, path, settings)
+    else:
+        placed = _by_matrices(source, numbers, path, settings)
+    if (distance := np.mean(placed.stated["source_to_detector_mm"])) < _SHORTEST_MM:
+        raise InputError(f"{path} puts the panel {distance:.3g} from the source; give all its lengths in mm")
+    return dataclasses.replace(placed, calibrated=True)

@@ -154,6 +154,10 @@ def test_matrices_that_are_refused():
         Geometry.from_matrices([[1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]], SHAPE, PITCH)
     with pytest.raises(InputError, match="'pixels' or 'mm'"):
         Geometry.from_matrices(matrices_of(vectors()), SHAPE, PITCH, "cm")
+    with pytest.raises(InputError, match="mixed up"):
+        Geometry.from_cone_vectors(matrices_of(vectors()).reshape(-1, 12), SHAPE)
+    with pytest.warns(jdcbct.DataWarning, match="check that the units"):
+        Geometry.from_matrices(Geometry.from_cone_vectors(vectors(), SHAPE).to_matrices("mm"), SHAPE, PITCH)
 
 
 def test_the_operators_work_on_a_tilted_panel_as_it_is():

@@ -88,6 +88,16 @@ def test_each_form_of_file_gives_the_orbit(tmp_path, capsys, name):
     np.testing.assert_allclose(np.array(frame)[:, 3], SHIFT, atol=1e-3)
 
 
+@pytest.mark.parametrize("units", ["pixels", "mm"])
+def test_matrices_about_z_are_not_taken_for_cone_vectors(tmp_path, capsys, units):
+    """Their last six numbers are two vectors at right angles too."""
+    placed, frame = vectors(np.eye(3), 0 * SHIFT), (np.eye(3), 0 * SHIFT)
+    np.save(tmp_path / "p.npy", matrices_of(placed, units == "pixels"))
+    scan = converted(tmp_path, *words_for(tmp_path, views_of(placed, *frame), "p.npy"), "--pixel-size", PITCH)
+    assert f"matrices in {units}" in capsys.readouterr().out
+    np.testing.assert_allclose(scan.geometry.to_cone_vectors().reshape(-1, 4, 3), placed, atol=1e-3)
+
+
 def test_an_export_lands_in_the_frame_of_the_matrices(tmp_path):
     np.save(tmp_path / "p.npy", matrices_of(placed := vectors(roll=25)))
     converted(tmp_path, *words_for(tmp_path, views_of(placed), "p.npy"), "--pixel-size", PITCH)
@@ -130,6 +140,7 @@ def test_images_that_lie_sideways_to_their_vectors(tmp_path, capsys):
             PITCH,
             "--matrix-units",
         ),
+        (vectors().reshape(-1, 12) / 1000, None, "lengths in mm"),
         (np.arange(60.0) * 6, PITCH, "--angles"),
         (
             (vectors() + np.arange(60)[:, None, None] * np.outer([1, 1, 0, 0], TURN[:, 2])).reshape(-1, 12),
@@ -175,3 +186,15 @@ def test_measured_linac_orbits_are_kept_as_they_are(reference_data, name):
     geometry = jdcbct.Geometry.from_cone_vectors(placed, (384, 400))
     assert geometry.user_frame is None and geometry.tilt is None
     np.testing.assert_allclose((geometry.angles_deg - rtk.angles_deg + 180) % 360, 180, atol=1e-3)
+
+
+def test_what_would_leave_the_files_frame_is_refused_or_warned_of(tmp_path, capsys):
+    np.savetxt(tmp_path / "v.txt", vectors().reshape(-1, 12))
+    words = words_for(tmp_path, views_of(vectors())[::-1], "v.txt")
+    assert "as-stored" in refusal(
+        capsys, tmp_path, "convert", *words, "--axis", "vertical", "-o", tmp_path / "s.h5"
+    )
+    converted(tmp_path, *words)
+    assert "direction: the data disagree" in capsys.readouterr().out
+    converted(tmp_path, *words, "--find-axis")
+    assert "reverse that file's views instead" in capsys.readouterr().err

@@ -107,8 +107,9 @@ def same_geometry(found, true):
 
 
 @pytest.mark.xdist_group("linac markers")
+@pytest.mark.parametrize("method", ["uncorrected", pytest.param("default", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MACHINES)
-def test_a_marker_lands_where_it_is(tmp_path, capsys, export, name):
+def test_a_marker_lands_where_it_is(tmp_path, capsys, export, name, method):
     scan, machine = converted(tmp_path, *export(name)), MACHINES[name]
     said = capsys.readouterr()
     assert said.err == "" and "axis: the data agree" in said.out and "direction: the data agree" in said.out
@@ -120,9 +121,7 @@ def test_a_marker_lands_where_it_is(tmp_path, capsys, export, name):
 
     grid = "--voxel-size", 5, "--shape", 32, 32, 32
     assert (
-        command(
-            "reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "red.h5", *grid, "--method", "uncorrected"
-        )
+        command("reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "red.h5", *grid, "--method", method)
         == 0
     )
     assert command("export", tmp_path / "red.h5", "-o", tmp_path / "red.mha") == 0
@@ -222,7 +221,7 @@ def cut(file):
         ("truebeam", "Scan.xml", None, "Scan.xml is missing"),
         ("truebeam", "Scan.xml", cut, "Scan.xml is truncated"),
         ("truebeam", "Calibration.xml", cut, "Calibration.xml is truncated"),
-        ("truebeam", "FilterBowtie*", None, "FilterBowtie*.xim at the scan's voltage) is missing"),
+        ("truebeam", "FilterBowtie*", None, "FilterBowtie*.xim at 125 kV) is missing"),
         ("truebeam", "FilterBowtie_CW_03.xim", None, "FilterBowtie_CW_03.xim is missing"),
         ("truebeam", "FilterBowtie_CW_03.xim", cut, "FilterBowtie_CW_03.xim is truncated"),
         ("obi", "Proj_00059.hnd", cut, "Proj_00059.hnd is truncated"),
@@ -306,3 +305,12 @@ def test_damaged_bytes_give_an_image_or_a_refusal(tmp_path, name, data):
         assert str(file) in str(error)
     else:
         assert all(image.shape == frame.image.shape and image.size <= len(whole) for image in images)
+
+
+def test_a_header_that_contradicts_the_frames_is_warned_of(tmp_path, capsys, export):
+    header = export("truebeam")[0] / "Scan.xml"
+    header.write_text(header.read_text().replace("<SID>1500", "<SID>1700").replace("X>6.4", "X>3.2"))
+    geometry = converted(tmp_path, header).geometry
+    assert (geometry.source_to_detector[0], geometry.pixel_size) == (1700, (6.4, 6.4))
+    said = capsys.readouterr().err
+    assert "gives SID as 1700 mm, and the frames as 1500" in said and "6.4 mm wide in Proj_00000.xim" in said

@@ -129,7 +129,7 @@ def _pixel_notes(header: Scan, settings: Mapping[str, Any]) -> Iterator[str]:
         yield f"bad pixels: {masked} masked ({masked / header.flat.size:.2%} of the panel)"
 
 
-def _check(output: PathLike, linac: str | None, say: Callable[[str], None]) -> None:
+def _check(output: PathLike, source: Source, say: Callable[[str], None]) -> None:
     """The file keeps every frame; `reconstruct` runs these checks again, and corrects what it can."""
     doubts, unchecked = doubts_about_scan(read_overview(output))
     for doubt in doubts:
@@ -137,16 +137,17 @@ def _check(output: PathLike, linac: str | None, say: Callable[[str], None]) -> N
             say(doubt.message)
         else:
             warnings.warn(doubt.message, DataWarning, stacklevel=4)
-    if linac is None:
+    if not (source.linac or source.calibrated):
         return
     verdicts = {each.code: f"the data cannot tell, since {each.message}" for each in unchecked}
     verdicts |= {each.code: "the data disagree" for each in doubts}
     for code in ("axis", "direction"):
         say(f"{code}: {'not tested' if 'refused' in verdicts else verdicts.get(code, 'the data agree')}")
-    say(
-        f"sides: the {linac} reader has not met a real export, and data cannot show a mirror image; scan a "
-        "marker once, and `jdcbct export` will say where it lands"
-    )
+    if source.linac:
+        say(
+            f"sides: the {source.linac} reader has not met a real export, and data cannot show a mirror "
+            "image; scan a marker once, and `jdcbct export` will say where it lands"
+        )
 
 
 @validated
@@ -184,10 +185,10 @@ def convert(
     source = open_source(path, placing, chosen)
     chosen = {**source.presets, **chosen}
     _check_inputs_survive(output, source)
-    _check_complete(source, chosen)
-    header = _header(source, chosen)
     for line in source.notes:
         say(line)
+    _check_complete(source, chosen)
+    header = _header(source, chosen)
 
     field = lit_field(source, chosen, header)
     counts, flat, drift = measured(source, chosen, header.geometry, field)
@@ -203,6 +204,13 @@ def convert(
         moved = dataclasses.replace(header.geometry, angles_deg=moved.angles_deg, detector_offset=offset)
         header = dataclasses.replace(header, geometry=moved, flats_by_angle=kept)
         upright, read = _set_upright(header, counts, leaning(axes, tilt))
+    changed = not np.array_equal(header.geometry.angles_deg, source.stated.get("angles_deg", ()))
+    if source.calibrated and (changed or chosen.get("flip_rows") or chosen.get("flip_columns")):
+        message = (
+            f"the angles or the images are no longer as {placing} has them, so an export may be mirrored or "
+            "turned in its frame. If the images are in the opposite order, reverse that file's views instead"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
     count = header.geometry.views
     write_scan(output, upright, progress((counts.read if upright is header else read)(range(count)), count))
-    _check(output, source.linac, say)
+    _check(output, source, say)

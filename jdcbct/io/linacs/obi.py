@@ -81,7 +81,7 @@ def read_obi(files: Sequence[Path], settings: Mapping[str, Any]) -> Source:
     if "flat" not in settings and "open_beam" not in settings:
         raise InputError(
             f"the export in {header.parent} holds no air scan; give one with the scan's bowtie and voltage "
-            "as --flat, in HND files or any other images. Without a bowtie, --open-beam will do"
+            "as --flat, in HND, TIFF or NumPy files. Without a bowtie, --open-beam will do"
         )
     source = Source(stack_of(frames), stated, header_files=(header, *files), notes=tuple(notes))
     air = [open_hnd(file) for file in own_flat(settings, ".hnd")]

@@ -16,6 +16,7 @@ from jdcbct.io.linacs.frames import (
     above,
     below,
     column,
+    damaged,
     exposed,
     in_order,
     own_flat,
@@ -29,7 +30,7 @@ from jdcbct.io.source import Source
 from jdcbct.io.xml_file import descendants, number_in, read_xml, text_in
 
 _SHORT_DEG = 5.0
-_SAME_DISTANCE = 0.02
+_SAME_LENGTH, _MOST_FLEX_MM = 0.02, 50.0
 
 
 def _angles_deg(frames: Sequence[Frame]) -> Float[np.ndarray, " n"]:
@@ -38,32 +39,62 @@ def _angles_deg(frames: Sequence[Frame]) -> Float[np.ndarray, " n"]:
     return np.unwrap(180 - (column(frames, "GantryRtn") + 90 if source is None else source), period=360)
 
 
-def _placed(frames: Sequence[Frame], scan: Any, header: Path) -> dict[str, Any]:
-    """The frames' own values, in cm, and failing those the header's, in mm."""
+def _lengths_mm(frames_cm: Any, scan: Any, header: Path, name: str) -> Any:
+    """The frames' own values, and failing those the header's. If the two disagree, the header's."""
+    stated = number_in(scan, header, name, default=None)
+    if frames_cm is None or not stated:
+        return stated if frames_cm is None else 10 * frames_cm
+    if np.abs(10 * frames_cm / stated - 1).max() < _SAME_LENGTH:
+        return 10 * frames_cm
+    message = (
+        f"{header} gives {name} as {stated:g} mm, and the frames as {10 * frames_cm.min():g} to "
+        f"{10 * frames_cm.max():g}. The first is used; --source-to-axis and --source-to-detector replace it"
+    )
+    warnings.warn(message, DataWarning, stacklevel=2)
+    return stated
 
-    def either(own: Any, name: str) -> Any:
-        stated = number_in(scan, header, name, default=None)
-        return stated if own is None else 10 * own
 
-    source, panel = column(frames, "KVSourceVrt", None), column(frames, "KVDetectorVrt", None)
-    placed = {"angles_deg": _angles_deg(frames), "axis": "vertical", "values": "intensities"}
-    own = {"SAD": source, "SID": None if source is None or panel is None else np.abs(source) + np.abs(panel)}
-    for key, name in (("source_to_axis_mm", "SAD"), ("source_to_detector_mm", "SID")):
-        stated, found = either(None, name), either(own[name], name)
-        placed[key] = stated if stated and np.abs(found / stated - 1).max() > _SAME_DISTANCE else found
-    pitch = [
-        either(column(frames[:1], f"Pixel{a}", None), f"ImagerRes{b}")
-        for a, b in (("Height", "Y"), ("Width", "X"))
-    ]
-    if all(each is not None for each in pitch):
-        placed["pixel_size_mm"] = tuple(float(f"{np.mean(each):.7g}") for each in pitch)
-    if (across := either(column(frames, "KVDetectorLat", None), "ImagerLat")) is None:
-        raise InputError(f"neither {header} nor the frames give the panel's offset; export the scan again")
+def _pitch_mm(frame: Frame, scan: Any, header: Path) -> tuple[float, ...] | None:
+    """The frame's, which is that of its own binning."""
+    stated = [number_in(scan, header, f"ImagerRes{axis}", default=0.0) for axis in "YX"]
+    own = [float(f"{10 * frame.values.get(name, 0.0):.7g}") for name in ("PixelHeight", "PixelWidth")]
+    pitches = [tuple(each) for each in (own, stated) if all(0 < mm < 1e3 for mm in each)]
+    if len(pitches) == 2 and not np.allclose(own, stated, _SAME_LENGTH):
+        message = (
+            f"the pixels are {own[1]:g} mm wide in {frame.path.name} and {stated[1]:g} in {header}. The "
+            "first is used; if that is wrong, so are all sizes and densities, and --pixel-size replaces it"
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return pitches[0] if pitches else None
+
+
+def _offsets_mm(frames: Sequence[Frame], scan: Any, header: Path) -> Float[np.ndarray, "views 2"]:
+    if (across := column(frames, "KVDetectorLat", None)) is None:
+        across = np.full(len(frames), number_in(scan, header, "ImagerLat") / 10)
     # The first stored row is at the gantry's end, so it is our last.
-    along = -10 * column(frames, "KVDetectorLng", np.zeros(len(frames)))
-    placed["detector_offset_mm"] = np.column_stack(np.broadcast_arrays(along, across)) + 0.0
-    kvp = number_in(scan, header, "Voltage", default=frames[0].values.get("KVKiloVolts"))
-    return {key: value for key, value in (placed | {"kvp": kvp or None}).items() if value is not None}
+    offsets = 10 * np.column_stack([-column(frames, "KVDetectorLng", 0 * across), across]) + 0.0
+    if (flex := np.abs(offsets - np.median(offsets, 0)).max(1)).max() > _MOST_FLEX_MM:
+        raise damaged(
+            frames[flex.argmax()].path, f"its panel lies {flex.max():.3g} mm from the other frames'"
+        )
+    return offsets
+
+
+def _placed(frames: Sequence[Frame], scan: Any, header: Path) -> dict[str, Any]:
+    source, panel = column(frames, "KVSourceVrt", None), column(frames, "KVDetectorVrt", None)
+    source = None if source is None else np.abs(source)
+    apart = None if source is None or panel is None else source + np.abs(panel)
+    placed = {
+        "angles_deg": _angles_deg(frames),
+        "source_to_axis_mm": _lengths_mm(source, scan, header, "SAD"),
+        "source_to_detector_mm": _lengths_mm(apart, scan, header, "SID"),
+        "pixel_size_mm": _pitch_mm(frames[0], scan, header),
+        "detector_offset_mm": _offsets_mm(frames, scan, header),
+        "kvp": number_in(scan, header, "Voltage", default=frames[0].values.get("KVKiloVolts")) or None,
+        "axis": "vertical",
+        "values": "intensities",
+    }
+    return {key: value for key, value in placed.items() if value is not None}
 
 
 def _check_whole(frames: Sequence[Frame], scan: Any, header: Path) -> None:
@@ -95,7 +126,7 @@ def _air_files(root: Path, scan: Any, kvp: float | None, rising: bool, allow_gap
         sets = {name: files for name, files in sets.items() if fan[0] in name} or sets
     if len(sets) != 1:
         fault = (
-            f"could be any of {', '.join(sets)}" if sets else f"({names[0]} at the scan's voltage) is missing"
+            f"could be any of {', '.join(sets)}" if sets else f"({names[0]} at {kvp or 0:g} kV) is missing"
         )
         raise InputError(
             f"the air scan in {root / 'Calibrations'}/AIR-*/Current {fault}; copy the export again, or name "
@@ -163,5 +194,8 @@ def read_truebeam(files: Sequence[Path], settings: Mapping[str, Any]) -> Source:
     # A ring gantry is told by its distance, and the proton gantries have no preset.
     sdd = float(np.mean(stated.get("source_to_detector_mm", 1500)))
     machine = "halcyon" if abs(sdd - 1540) < 10 else "truebeam" if sdd < 1900 else "none"
+    if source.beam is None and "spectrum" not in settings:
+        note = f"spectrum: none is taken from Calibrations/ASC; the machine is taken as {machine}"
+        source = dataclasses.replace(source, notes=(*source.notes, note))
     source = with_presets(source, machine, settings, foil=text_in(scan, "KVFilter").lower() != "none")
     return dataclasses.replace(source, linac="Varian XIM")

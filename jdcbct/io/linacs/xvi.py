@@ -113,6 +113,8 @@ def _protocol(folder: Path) -> Header:
 
 def _open_beam(protocol: Header) -> float:
     """The flood field's level, at the scan's exposure. Air may lie far above what the panel records."""
+    if not protocol.entries:
+        raise InputError(f"{protocol.path} is missing, or has no [RECONSTRUCTION]; copy the whole export")
     flood = "FloodImageOpen" if protocol.text("KVFilter").upper() == "F0" else "FloodImageFilter"
     level, current, time = (protocol.positive(flood + name) for name in ("Norm", "MA", "MS"))
     return level * protocol.positive("TubeMA") * protocol.positive("TubeKVLength") / (current * time)
