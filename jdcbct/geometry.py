@@ -293,25 +293,26 @@ class Geometry(eqx.Module):
         Args:
             axis: 0 for rows or 1 for columns.
         """
-        self._require_upright()
+        require_upright(self)
         shift = self.detector_offset[..., axis] - self.source_offset[..., axis]
         return shift[..., None] + centred(self.shape[axis], self.pixel_size[axis]).astype(shift.dtype)
 
     def frame(self) -> tuple[Float[Array, "3 *views"], Float[Array, "3 *views"], Float[Array, "3 *views"]]:
         """Source position, column axis and the panel's normal (away from the source), as x, y, z."""
-        self._require_upright()
+        require_upright(self)
         theta = jnp.deg2rad(self.angles_deg)
         sin, cos, zero = jnp.sin(theta), jnp.cos(theta), jnp.zeros_like(theta)
         across, normal = jnp.stack([cos, sin, zero]), jnp.stack([-sin, cos, zero])
         source = self.source_offset[..., 1] * across - self.source_to_axis * normal
         return materialise((jnp.stack([source[0], source[1], self.source_offset[..., 0]]), across, normal))
 
-    def _require_upright(self) -> None:
-        if self.tilt is not None:
-            raise InputError(
-                "this needs an upright panel, and the geometry's is tilted, turned or mirrored; give "
-                "`geometry.upright()`, or the geometry of a `Scan`, which resamples its views onto that"
-            )
+
+def require_upright(geometry: Geometry) -> None:
+    if geometry.tilt is not None:
+        raise InputError(
+            "this needs an upright panel, and the geometry's is tilted, turned or mirrored; give "
+            "`geometry.upright()`, or the geometry of a `Scan`, which resamples its views onto that"
+        )
 
 
 def _known(*arrays: Any) -> bool:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from jdcbct.errors import InputError
 from jdcbct.fusion import dot, materialise
-from jdcbct.geometry import Geometry, Grid
+from jdcbct.geometry import Geometry, Grid, require_upright
 from jdcbct.physics.model import Model
 from jdcbct.precision import single_precision
 from jdcbct.projection.projector import project
@@ -81,6 +81,7 @@ def primary(
         model: From `build_model`, for the same panel.
         radius_mm: The volume is empty beyond this distance from the axis, in mm, which saves work.
     """
+    require_upright(geometry)
     model = single_precision(model)
     if (built_for := model.source.open_signal.shape) != geometry.shape:
         raise InputError(f"the model is for a panel of {built_for} but the geometry's is {geometry.shape}")

@@ -172,7 +172,9 @@ def test_the_operators_work_on_a_tilted_panel_as_it_is():
     assert np.vdot(lines, probe) == pytest.approx(adjoint, rel=1e-4)
     assert np.abs(jdcbct.fdk(true, grid, geometry) - blob(grid))[14:26, 10:30, 10:30].max() < 0.06
     with pytest.raises(InputError, match="upright"):
-        jdcbct.build_model(jdcbct.Beam([60.0], [1.0]), geometry)
+        jdcbct.build_model(beam := jdcbct.Beam([60.0], [1.0]), geometry)
+    with pytest.raises(InputError, match="upright"):
+        jdcbct.primary(blob(grid), grid, geometry, jdcbct.build_model(beam, geometry.upright()))
 
 
 @pytest.mark.parametrize("sideways", [False, True])
