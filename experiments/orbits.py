@@ -105,6 +105,7 @@ def trial(name: str, geometry, output: Path, xml: Path | None = None, pitch: flo
     jdcbct.convert(
         output / "views.npy", output / "scan.h5", geometry=xml or output / "matrices.txt",
         pixel_size_mm=pitch, spectrum=output / "spectrum.txt", open_beam=OPEN, array_order="view,row,column",
+        matrix_units="mm" if "slant" in name else None,  # they show only where the beam is level
     )  # fmt: skip
     scan = jdcbct.read_scan(output / "scan.h5")
     method = dataclasses.replace(jdcbct.make_method("default", scan), scatter=None)

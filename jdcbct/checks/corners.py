@@ -10,7 +10,7 @@ from jdcbct.result import Doubt
 from jdcbct.scan import Scan
 
 _CORNERS = ([0, 0, -1, -1], [0, -1, 0, -1])
-_LARGEST, _HARMLESS = 0.3, 0.02  # shares of the panel, and of its rows
+_LARGEST, _HARMLESS = 0.3, 0.02  # shares of the panel, and of its rows or columns
 _SHADOW = 0.8
 
 
@@ -41,7 +41,9 @@ def with_corners_continued(scan: Scan) -> tuple[Scan, list[Doubt], int]:
         nearest = ndimage.distance_transform_edt(~(passed > 0), (1, len(view)), False, True)
         passed = passed[tuple(nearest)]
         view[wedges], count = (passed * flat)[wedges], count + int(wedges.sum())
-        guessed = wedges & (passed < _SHADOW) & ~wedges[len(view) // 2]
+        # A sliver down the panel's side is long, but measured pixels are close by.
+        wide = ndimage.minimum_filter1d(wedges, 2 * int(_HARMLESS * view.shape[1] + 1) + 1, axis=1)
+        guessed = wide & (passed < _SHADOW) & ~wedges[len(view) // 2]
         deepest.append(max(guessed[: len(view) // 2].sum(0).max(), guessed[len(view) // 2 :].sum(0).max()))
     message = (
         "the object reaches the corners that the panel's tilt leaves unmeasured, and is guessed there in up "

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import jdcbct
 from jdcbct import Geometry, Grid, InputError
+from jdcbct.checks.corners import with_corners_continued
 from jdcbct.checks.screening import screen
 from jdcbct.checks.verdict import warned
 
@@ -215,3 +216,12 @@ def test_a_long_object_is_carried_on_into_unmeasured_corners():
 def test_a_slanted_beam_is_warned_of():
     assert "slant" in warned(screen(rod_scan(vectors(slant=20))).findings)
     assert "slant" not in warned(screen(rod_scan(vectors(slant=5))).findings)
+
+
+@pytest.mark.parametrize(("roll", "warns"), [(1.0, False), (15.0, True)])
+def test_a_sliver_at_the_panels_side_is_no_lost_corner(roll, warns):
+    geometry = Geometry.from_cone_vectors(vectors(ANGLES[::6], roll=roll), (128, 128))
+    flat = np.full((128, 128), 1000.0)
+    scan = jdcbct.Scan(np.tile(flat / 2, (8, 1, 1)), flat, geometry, jdcbct.Beam([60.0], [1.0]))
+    _, doubts, guessed = with_corners_continued(scan)
+    assert guessed > 0 and bool(doubts) == warns
