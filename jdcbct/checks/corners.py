@@ -33,9 +33,10 @@ def with_corners_continued(scan: Scan) -> tuple[Scan, list[Doubt], int]:
     chosen = np.flatnonzero(np.isnan(np.asarray(scan.data[:, *_CORNERS], np.float32)).any(1))
     if len(chosen) <= len(scan.data) / 4:  # a tilt leaves them in most views
         return scan, [], 0
-    data, flat, count, deepest = np.array(scan.data, np.float32), np.asarray(scan.flat), 0, []
+    data, flat, count, deepest = np.array(scan.data, np.float32), np.asarray(scan.flat), 0, 0
     for view in (data[index] for index in chosen):
-        wedges = in_corners(view)
+        if not (wedges := in_corners(view)).any():
+            continue
         with np.errstate(invalid="ignore", divide="ignore"):
             passed = view / flat
         nearest = ndimage.distance_transform_edt(~(passed > 0), (1, len(view)), False, True)
@@ -44,11 +45,11 @@ def with_corners_continued(scan: Scan) -> tuple[Scan, list[Doubt], int]:
         # A sliver down the panel's side is long, but measured pixels are close by.
         wide = ndimage.minimum_filter1d(wedges, 2 * int(_HARMLESS * view.shape[1] + 1) + 1, axis=1)
         guessed = wide & (passed < _SHADOW) & ~wedges[len(view) // 2]
-        deepest.append(max(guessed[: len(view) // 2].sum(0).max(), guessed[len(view) // 2 :].sum(0).max()))
+        deepest = max(deepest, *(half.sum(0).max() for half in np.split(guessed, [len(view) // 2])))
     message = (
         "the object reaches the corners that the panel's tilt leaves unmeasured, and is guessed there in up "
-        f"to {max(deepest)} of the {len(flat)} rows; do not rely on the slices that those rows see, at each "
+        f"to {deepest} of the {len(flat)} rows; do not rely on the slices that those rows see, at each "
         "end"
     )
-    doubts = [Doubt("corners", message)] * bool(max(deepest) > _HARMLESS * len(flat) + 1)
+    doubts = [Doubt("corners", message)] if deepest > _HARMLESS * len(flat) + 1 else []
     return dataclasses.replace(scan, data=data), doubts, count
