@@ -1,5 +1,7 @@
 """The exceptions and the one warning that callers need to know."""
 
+import warnings
+
 
 class InputError(ValueError):
     """Input that is refused. The message names the cause and the remedy."""
@@ -11,3 +13,7 @@ class NoGradientError(InputError, NotImplementedError):
 
 class DataWarning(UserWarning):
     """The data were accepted, but something about them is in doubt."""
+
+
+def warn_of_data(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

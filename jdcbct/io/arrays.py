@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Real
 
-from jdcbct.errors import DataWarning, InputError
+from jdcbct.errors import InputError, warn_of_data
 from jdcbct.io.matlab import matlab_arrays
 from jdcbct.io.numpy_files import numpy_arrays
 from jdcbct.io.settings import ANGLE_KEYS, flag
@@ -26,10 +25,6 @@ _NAMES = {
     "angles": r"(proj(ection)?|rotation|gantry)?(angle|theta)s?(deg(rees)?|rad(ians)?)?",
 }
 _KEYS = {"views": "array", "flat": "flat_array", "dark": "dark_array"}
-
-
-def _tell(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _arrays(path: Path) -> list[StoredArray]:
@@ -124,7 +119,7 @@ def _order(array: StoredArray, settings: Mapping[str, Any], angles: int = 0) -> 
         along = array.shape.index(angles)
     order = (*("row", "column")[:along], "view", *("row", "column")[along:])
     if len(array.shape) == 3 and array.shape[along] > 1:
-        _tell(
+        warn_of_data(
             f"{array} is taken as {array.shape[along]} images, with the axes {', '.join(order)}; "
             f"--array-order {','.join(order)} confirms it"
         )
@@ -146,11 +141,11 @@ def _angles(array: StoredArray, views: int, settings: Mapping[str, Any]) -> Floa
             "--array-order, or give --angles FILE or --angle-step"
         )
     if "angle_unit" in settings:
-        _tell(f"{array} in {array.path} is taken as the angles")
+        warn_of_data(f"{array} in {array.path} is taken as the angles")
         return values
     written = re.search(r"(deg|rad)[a-z]*$", array.name.lower())
     radians = written[1] == "rad" if written else np.ptp(values) <= 4.1 * np.pi
-    _tell(f"{array} in {array.path} is taken as the angles, in {'radians' if radians else 'degrees'}")
+    warn_of_data(f"{array} in {array.path} is taken as the angles, in {'radians' if radians else 'degrees'}")
     return np.rad2deg(values) if radians else values
 
 
@@ -173,5 +168,5 @@ def read_arrays(path: Path, settings: Mapping[str, Any], placed: bool = False) -
         if not given & settings.keys() and (found or _KEYS[role] in settings):
             frames[role] = _chosen(arrays, found, role).images(order)
             if _KEYS[role] not in settings:
-                _tell(f"{found[0]} in {path} is taken as the {role} field")
+                warn_of_data(f"{found[0]} in {path} is taken as the {role} field")
     return Source(images, stated, frames.get("flat"), frames.get("dark"))

@@ -6,7 +6,6 @@ Directions and points are in each view's own axes: along z, along e_u, and from 
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from jdcbct.errors import DataWarning, InputError
+from jdcbct.errors import InputError, warn_of_data
 from jdcbct.io.dicom_frames import Frame, known, numbers, positive, values
 from jdcbct.io.volume import POSITIONS
 from jdcbct.tilted_panel import MAX_TILT_DEG, squared_up
@@ -38,10 +37,6 @@ _FROM_SOURCE = np.array([[-1.0, 0, 0], [0, 1, 0]])
 _FROM_PANEL = np.array([[-1.0, 0, 0], [0, -1, 0]])
 _IEC_GANTRY = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])  # its X, Y and Z
 _LETTERS = {"H": (0, 1), "F": (0, -1), "P": (1, 1), "A": (1, -1), "L": (2, 1), "R": (2, -1)}
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _wrapped(angle_deg: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -78,7 +73,7 @@ def _check_orbit(frames: Sequence[Frame], angles_given: bool) -> None:
                 "--geometry"
             )
         if most > 0.2:
-            _warn(f"the images' {keyword} of {most:.2g}° is taken as zero; to use it, give --geometry")
+            warn_of_data(f"the images' {keyword} of {most:.2g}° is taken as zero; to use it, give --geometry")
     # Given angles may be those of a table that turns in a fixed beam.
     for keyword in _TABLE_MM + (() if angles_given else _TABLE_DEG):
         path, unit = known(_in_each_frame(frames, keyword)), " mm" if keyword in _TABLE_MM else "°"
@@ -88,7 +83,9 @@ def _check_orbit(frames: Sequence[Frame], angles_given: bool) -> None:
                 "still object can be reconstructed, so keep the views of one position"
             )
     if {"NON_UNIFORM", "IMG_INTENSIFIER"} & set(values(frames, "GeometricalProperties", "XRayReceptorType")):
-        _warn("the images may be distorted, as an image intensifier's are; their pixels are taken as even")
+        warn_of_data(
+            "the images may be distorted, as an image intensifier's are; their pixels are taken as even"
+        )
 
 
 def _anatomical_axes(
@@ -117,7 +114,9 @@ def _anatomical_axes(
             found.add(tuple(signs.ravel()))
     if any(tags) and not found and not np.isnan(angles_deg).all():
         shown = "\\".join(next(filter(None, tags)))
-        _warn(f"the PatientOrientation {shown} does not fit the angles and is not used; check with a marker")
+        warn_of_data(
+            f"the PatientOrientation {shown} does not fit the angles and is not used; check with a marker"
+        )
     return [np.reshape(signs, (2, 2)) @ np.eye(2, 3) for signs in found]
 
 
@@ -173,7 +172,9 @@ def _angiogram_centre(
         )
     )  # fmt: skip
     if np.nan_to_num(crop).any():
-        _warn("the images are a part of the field of view, and are taken as centred; give --detector-offset")
+        warn_of_data(
+            "the images are a part of the field of view, and are taken as centred; give --detector-offset"
+        )
         return np.zeros((len(frames), 3))
     turn = np.eye(2) if turn is None else turn
     return np.nan_to_num(
@@ -196,7 +197,7 @@ def _rt_axes(
     position = frames[0].get("PatientPosition")
     for anatomical in _anatomical_axes(frames, angles_deg, position if position in POSITIONS else "HFS")[:2]:
         if (anatomical != np.round(cosines[0] @ receptor[0])).any():
-            _warn(
+            warn_of_data(
                 "the PatientOrientation disagrees with the images' place on the receptor, which is what is "
                 "used; they may be mirrored, or the patient lay otherwise. Check with a marker"
             )
@@ -287,10 +288,14 @@ def _distances_mm(frames: Sequence[Frame], settings: Mapping[str, Any]) -> dict[
 def _check_patient_lies_straight(frames: Sequence[Frame]) -> None:
     """An RT Image's angles are the room's, and a scan file does not record how the patient lay in it."""
     if (position := frames[0].get("PatientPosition")) not in (None, "HFS"):
-        _warn(f"the PatientPosition is {position}; give the same to `jdcbct export` as --patient-position")
+        warn_of_data(
+            f"the PatientPosition is {position}; give the same to `jdcbct export` as --patient-position"
+        )
     for keyword in _TABLE_DEG:
         if abs(turn := _wrapped(numbers(frames[:1], keyword))[0]) > 1:
-            _warn(f"the {keyword} is {turn:.3g}°; the volume will be in the room's axes, not the patient's")
+            warn_of_data(
+                f"the {keyword} is {turn:.3g}°; the volume will be in the room's axes, not the patient's"
+            )
 
 
 def placement(
@@ -319,15 +324,17 @@ def placement(
                 f"the images cannot be set upright: {error}. Say how they lie with --axis, and any of "
                 "--flip-rows, --flip-columns and --tilt; then check with a marker"
             ) from None
-        _warn(f"--axis overrides the header, where {error}; check with a marker")
+        warn_of_data(f"--axis overrides the header, where {error}; check with a marker")
         axes, receptor, field, (turned, tilted) = usual, np.eye(3), None, _upright(usual)
     on_an_orbit = rt or frames[0].get("PositionerPrimaryAngle") is not None
     applied = on_an_orbit and settings.get("axis", turned["axis"]) == turned["axis"]
     if turned != (plain := _upright(usual)[0]):
         if not applied:
-            _warn("the header turns or mirrors the images, but only --axis and the flips are used")
+            warn_of_data("the header turns or mirrors the images, but only --axis and the flips are used")
         elif settings.get("flip_rows") or settings.get("flip_columns"):
-            _warn("the header's turn or mirror of the images is already undone; the flips come on top of it")
+            warn_of_data(
+                "the header's turn or mirror of the images is already undone; the flips come on top of it"
+            )
     order = slice(None, None, -1 if settings.get("axis", turned["axis"]) == "horizontal" else 1)
     stated["pixel_size_mm"] = tuple(pitch[order].tolist())
 

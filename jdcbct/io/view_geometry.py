@@ -69,9 +69,8 @@ def _numbers(path: Path) -> Float[np.ndarray, "views 12"]:
     else:
         values = read_table(path).values
         values = values[:, 1:] if values.shape[1] == 13 and counts_rows(values[:, 0]) else values
-    if (
-        values.ndim == 3 and values.shape[:2] == (3, 4) and values.shape[1:] != (3, 4)
-    ):  # as MATLAB stacks them
+    # MATLAB stacks them along the last axis.
+    if values.ndim == 3 and values.shape[:2] == (3, 4) and values.shape[1:] != (3, 4):
         values = np.moveaxis(values, 2, 0)
     if values.shape[1:] not in ((12,), (3, 4), (4,)) or values.size % 12 or not np.isfinite(values).all():
         raise InputError(

@@ -1,22 +1,17 @@
 """What the stored pixel values mean, held against what they can mean."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from jdcbct.errors import DataWarning, InputError
+from jdcbct.errors import InputError, warn_of_data
 from jdcbct.geometry import Geometry
 from jdcbct.io.source import Stack
 
 _MAX_LINE_INTEGRAL = 30.0
 _MAX_WHOLE_LINE_INTEGRAL = 10.0
-
-
-def _doubt(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _percentiles(stored: Real[np.ndarray, "views rows columns"]) -> tuple[float, float]:
@@ -39,7 +34,9 @@ def _checked_scale(stored: Real[np.ndarray, "views rows columns"], scale: float 
             "--line-integral-scale is the line integral of one grey level"
         )
     if scale is None and whole:
-        _doubt("whole numbers are taken as line integrals; if they are levels, give --line-integral-scale")
+        warn_of_data(
+            "whole numbers are taken as line integrals; if they are levels, give --line-integral-scale"
+        )
     return scale or 1.0
 
 
@@ -56,7 +53,7 @@ def line_integral_scale(
             "--values if you know what they hold"
         )
     if stored.dtype.kind == "i" and (share := (stored < np.iinfo(stored.dtype).min / 4).mean()) > 0.01:
-        _doubt(
+        warn_of_data(
             f"{share:.0%} of the pixels are far below zero, which counts cannot be; if the file calls "
             "unsigned values signed, correct its pixel type"
         )
@@ -71,7 +68,7 @@ def line_integral_scale(
     edges = [np.nanmean(edge) for edge in (views[:, 0], views[:, -1], views[..., 0], views[..., -1])]
     dark_edge, bright_edge = np.nanmin(edges) - low, high - np.nanmax(edges)
     if -0.1 * high < low <= 1e-3 * high and dark_edge < 0.5 * bright_edge:
-        _doubt(
+        warn_of_data(
             f"the images, from {low:.2g} to {high:.2g}, are taken as line integrals; "
             "--values line-integrals confirms it"
         )
@@ -98,7 +95,7 @@ def clipped_in_flat(frames: Stack, saturation: float | None) -> Bool[np.ndarray,
     clipped = np.asarray(sum(frame >= ceiling for frame in frames) >= 0.4 * frames.count)
     if clipped.mean() <= 0.01:
         return clipped
-    _doubt(
+    warn_of_data(
         f"{clipped.mean():.0%} of the flat field is saturated, at the full scale of {ceiling:g}. Unless the "
         "scanner normalised air to that value, densities will be too low; take the flat field at a lower "
         "exposure, and give the ratio with --tube-output"
@@ -125,7 +122,7 @@ def check_not_negative(views: Float[np.ndarray, "views rows columns"], geometry:
     if edge < 0.8 * axis and axis - np.percentile(profile[profile > (axis + edge) / 2], 25) > 0.03 * (
         axis - edge
     ):
-        _doubt(
+        warn_of_data(
             "the object is brighter than the air beside it, which X-ray intensities cannot be. Give --invert "
             "for a negative, --values for line integrals or intensities, or --flat for a bowtie"
         )

@@ -117,10 +117,10 @@ def exposed(frames: Sequence[Frame], folder: Path) -> tuple[list[Frame], list[st
         raise InputError(f"every frame in {folder} is empty; export the scan again")
     lit = [frame for frame in filled if frame.values.get("KVNormChamber") != 0]
     lit = lit if len(lit) > len(filled) / 2 else filled  # else it is the chamber that is off
-    dark = f", and {len(filled) - len(lit)} with the beam off" * (len(lit) < len(filled))
-    return lit, [f"frames: {len(lit)}, less {len(frames) - len(filled)} empty{dark}"] * (
-        len(lit) < len(frames)
-    )
+    if len(lit) == len(frames):
+        return lit, []
+    dark = f", and {len(filled) - len(lit)} with the beam off" if len(lit) < len(filled) else ""
+    return lit, [f"frames: {len(lit)}, less {len(frames) - len(filled)} empty{dark}"]
 
 
 def own_flat(settings: Mapping[str, Any], suffix: str) -> list[Path]:

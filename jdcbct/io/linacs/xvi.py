@@ -62,20 +62,15 @@ def open_his(path: Path) -> Frame:
     return Frame(path, one_image(path, shape, "u2", read), {})
 
 
+def _flag(frame: Any, name: str, default: bool = False) -> bool:
+    return {"true": True, "1": True, "false": False, "0": False}.get(text_in(frame, name).lower(), default)
+
+
 def _from_xml(document: Any, path: Path, settings: Mapping[str, Any]) -> dict[int, _Listed]:
     listed: dict[int, _Listed] = {}
     for frame in descendants(document, "Frame"):
-        flags = {
-            name: text_in(frame, name).lower() for name in ("Exposed", "MVOn", "Inactive", "HasPixelFactor")
-        }
-        used = flags["Exposed"] not in ("false", "0") and not {flags["MVOn"], flags["Inactive"]} & {
-            "true",
-            "1",
-        }
-        scaled = flags["HasPixelFactor"] in ("true", "1") and number_in(frame, path, "PixelFactor") not in (
-            0,
-            1,
-        )
+        used = _flag(frame, "Exposed", True) and not (_flag(frame, "MVOn") or _flag(frame, "Inactive"))
+        scaled = _flag(frame, "HasPixelFactor") and number_in(frame, path, "PixelFactor") not in (0, 1)
         if used and scaled and "tube_output" not in settings:
             raise InputError(
                 f"{path} gives its frames a PixelFactor, whose meaning is not known here; state each frame's "
@@ -160,11 +155,11 @@ def read_xvi(files: Sequence[Path], settings: Mapping[str, Any]) -> Source:
         "saturation": 65535.0,
     }
     stated |= {"field_mm": np.outer(half, [-1, 1]).ravel()} if pitch < 2 * _RIM_MM else {}
-    notes = [
-        f"frames: {len(used)}, less {len(listed) - len(used)} unexposed, inactive, missing or under the MV "
-        "beam"
-    ]
-    notes = notes * (len(used) < len(listed))
+    notes = []
+    if left_out := len(listed) - len(used):
+        notes.append(
+            f"frames: {len(used)}, less {left_out} unexposed, inactive, missing or under the MV beam"
+        )
     if not {"flat", "open_beam"} & settings.keys():
         notes.append(f"open beam: {stated['open_beam']:.6g}, from the flood field's level and the exposure")
     if protocol.text("KVFilter", "F0").upper() != "F0" and "bowtie" not in settings:
