@@ -16,7 +16,7 @@ from scipy import ndimage
 import jdcbct
 from jdcbct import Scan, metrics
 from jdcbct.cli import runtime
-from jdcbct.io.truth_file import read_truth, truth_path
+from jdcbct.io.native.truth_file import read_truth, truth_path
 from jdcbct.report import write_comparison
 from jdcbct.simulate import Truth, cylinder_phantom, phantom, scanner_for, simulate_scan
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 import jdcbct
-from jdcbct.alignment import find_alignment, find_axis_offset
+from jdcbct.preprocess.axis import find_alignment, find_axis_offset
 
 SHIFT_COLUMNS, TILT_DEG, SHORT_ARC_DEG = 4.5, 1.0, 200
 

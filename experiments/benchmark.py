@@ -27,7 +27,7 @@ from bench import peers, scans
 
 import jdcbct
 from jdcbct import metrics
-from jdcbct.io.truth_file import truth_path
+from jdcbct.io.native.truth_file import truth_path
 
 GRID = jdcbct.Grid((256, 256, 256), 1.0)
 ON_GRID = ("--voxel-size", "1", "--shape", "256", "256", "256")

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 import jdcbct
-from jdcbct.io.truth_file import truth_path
+from jdcbct.io.native.truth_file import truth_path
+from jdcbct.jobs.reconstruct.devices import deal
+from jdcbct.jobs.reconstruct.preparation import ordered_subsets
 from jdcbct.metrics import rmse
-from jdcbct.reconstruction.devices import deal
-from jdcbct.reconstruction.preparation import ordered_subsets
 
 
 def _launch(scan: Path, output: Path, *options: str, **environment: str) -> subprocess.Popen:

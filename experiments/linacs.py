@@ -15,7 +15,7 @@ import numpy as np
 import jdcbct
 from experiments.bench.commands import run
 from experiments.real_scanners import true_volume
-from tests.io import linac_exports as exports
+from tests.support import linac_exports as exports
 
 # pylinac pins other versions of what we use, so it runs in a Python of its own.
 _PYLINAC = """import sys, numpy; from pylinac.core.image import XIM

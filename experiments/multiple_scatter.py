@@ -17,11 +17,11 @@ import numpy as np
 
 import jdcbct
 from jdcbct import KernelFit, NetworkFit, Tally
+from jdcbct._util.nodes import NODES, expand, shrink
 from jdcbct.forward.counts import restore
 from jdcbct.io.atomic import atomic_output, check_output
-from jdcbct.io.truth_file import read_truth, truth_path
+from jdcbct.io.native.truth_file import read_truth, truth_path
 from jdcbct.metrics import mre, spmape
-from jdcbct.nodes import NODES, expand, shrink
 from jdcbct.scatter.smoothing import match_to_tally
 from jdcbct.scatter.views import ScatterViews, scatter_views
 from jdcbct.simulate import Truth, volume_phantom

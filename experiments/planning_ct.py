@@ -14,10 +14,10 @@ from scipy.spatial.transform import Rotation
 
 import jdcbct
 from jdcbct import metrics
-from jdcbct.alignment.placed import composed, voxels_to_mm
-from jdcbct.checks.screening import screen
+from jdcbct.jobs.planning_ct.placed import composed, voxels_to_mm
+from jdcbct.jobs.planning_ct.surroundings import locate
 from jdcbct.physics.hounsfield import DEFAULT_ENERGY_KEV, hounsfield_table
-from jdcbct.reconstruction.planning import locate
+from jdcbct.preprocess.pipeline import preprocess
 from jdcbct.report import write_comparison
 
 HEAD_POSE = np.c_[Rotation.from_rotvec([0.06, 2.25, -1.78], degrees=True).as_matrix(), [13.5, 154.4, -422.3]]
@@ -112,11 +112,11 @@ class CtTrials(Trials):
                 "another part of the body": [made_ct(other)],
                 "mirrored": [(replace(ct, hu=ct.hu[..., ::-1]), pose)],
             }
-            screened = screen(scan)
+            cleaned = preprocess(scan)
             for label, trials in cts.items():
                 for ct, pose in trials:
                     try:
-                        found, doubts = locate(screened, ct, jdcbct.Batches.for_device())
+                        found, doubts = locate(cleaned, ct, jdcbct.Batches.for_device())
                     except jdcbct.InputError as error:
                         print(f"{name}, {label}: refused: {str(error)[:130]}", flush=True)
                         continue

@@ -19,8 +19,8 @@ from scipy import ndimage
 import jdcbct
 from jdcbct import Scan, metrics
 from jdcbct.cli import runtime
-from jdcbct.io.step_table import read_step
-from jdcbct.io.truth_file import truth_path
+from jdcbct.io.native.truth_file import truth_path
+from jdcbct.io.text.step_table import read_step
 from jdcbct.report import write_comparison
 from jdcbct.simulate import Truth
 from jdcbct.solver.methods import default_method

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jdcbct
-from jdcbct.nodes import shrink
+from jdcbct._util.nodes import shrink
 from jdcbct.physics.tabulate import ideal_flat
 from jdcbct.simulate import phantom, scanner_for, simulate_scan
 

@@ -1,5 +1,9 @@
 """Relative electron density from one cone-beam CT scan, free of scatter and beam hardening."""
 
+from jdcbct._compat import moved as _moved
+
+_moved.serve_old_paths()
+
 # The imports take seconds, and the command must be ready for Ctrl-C before them; so they wait for first use.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -9,6 +13,7 @@ if TYPE_CHECKING:
 def _load() -> dict[str, object]:
     import jdcbct._api as api
 
+    _moved.import_old_paths()
     globals().update({name: getattr(api, name) for name in (*api.__all__, "__all__")})
     return globals()
 

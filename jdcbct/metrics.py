@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 from scipy import ndimage
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Grid
-from jdcbct.limits import MAX_ENERGY_KEV
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import MAX_ENERGY_KEV
+from jdcbct._util.validation import validated
+from jdcbct.data.result import Result
+from jdcbct.geometry.grid import Grid
 from jdcbct.physics.curve import Curve, tissue_curve
 from jdcbct.physics.materials import Numbers
-from jdcbct.result import Result
 from jdcbct.simulate.truth import Truth
-from jdcbct.validation import validated
 
 # Shapes are left open, since `_within` refuses those that differ.
 Values = Real[Any, "..."] | Numbers

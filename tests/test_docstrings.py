@@ -7,7 +7,8 @@ import re
 import pytest
 
 import jdcbct
-from jdcbct.result import Doubt, History, Status
+from jdcbct.data.doubts import Doubt
+from jdcbct.data.result import History, Status
 
 METRICS = ("score", "cylinder_region", "hounsfield", "region_statistics")
 

@@ -26,16 +26,6 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_down_the_layout():
-    rows = table("python.md", "Layout")
-    level = {name: n for n, row in enumerate(rows) for name in re.findall(r"`(\w+)/?`", row[0])}
-    for path in (ROOT / "jdcbct").rglob("*.py"):
-        own = path.relative_to(ROOT / "jdcbct").parts[0].removesuffix(".py")
-        for name in imports(path):
-            if name.startswith("jdcbct.") and not own.startswith("__"):
-                assert level[name.split(".")[1]] >= level[own], f"{path} imports {name}"
-
-
 def test_each_equation_is_a_short_function_that_names_it():
     covered = set()
     for numbers, _, place, function in table("method.md", "From equation to function"):

@@ -7,7 +7,7 @@ import numpy as np
 from bench.commands import run
 
 import jdcbct
-from jdcbct.io.truth_file import truth_path, write_truth
+from jdcbct.io.native.truth_file import truth_path, write_truth
 from jdcbct.simulate import SCANNERS, with_couch
 
 _STRETCH = np.array([3.0, 1.1, 1.6])  # from the Gammex to a trunk, 300 mm long, 220 deep and 320 wide

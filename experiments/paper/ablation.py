@@ -9,8 +9,8 @@ from experiments.paper.slices import draw
 from experiments.paper.study import Case, main
 from experiments.paper.tables import tabulate
 from jdcbct import Scan, make_method, reconstruct
+from jdcbct._util.nodes import shrink
 from jdcbct.baselines import uncorrected
-from jdcbct.nodes import shrink
 from jdcbct.projection.coverage import coverage
 from jdcbct.simulate import Truth
 

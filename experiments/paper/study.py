@@ -10,8 +10,8 @@ from pathlib import Path
 import jdcbct
 from jdcbct import METHODS
 from jdcbct.cli import runtime
-from jdcbct.io.scan_file import read_geometry
-from jdcbct.io.truth_file import read_truth, truth_path, write_truth
+from jdcbct.io.native.scan_file import read_geometry
+from jdcbct.io.native.truth_file import read_truth, truth_path, write_truth
 from jdcbct.simulate import PHANTOMS, SCANNERS, Truth, phantom, scanner_for, simulate_scan
 
 ORDER = (*METHODS[2:], "paper", "default")  # as in the paper's tables: ours last

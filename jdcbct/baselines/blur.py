@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jdcbct.geometry import centred
+from jdcbct.geometry.grid import centred
 
 
 def blurred(

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdcbct._util.nodes import expand
 from jdcbct.forward.primary import water_equivalent_mm
-from jdcbct.nodes import expand
 from jdcbct.solver.correction import corrected_lines
 from jdcbct.solver.exposure import open_nodes
 from jdcbct.solver.initial import filtered_back_projection

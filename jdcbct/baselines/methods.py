@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
+from jdcbct._util.validation import validated
 from jdcbct.baselines.filtered import Fdk
 from jdcbct.baselines.monochromatic import MonochromaticScatter
 from jdcbct.baselines.polychromatic_kernels import calibrate_polysks
@@ -11,10 +12,9 @@ from jdcbct.baselines.proximal import ProxPolyquant
 from jdcbct.baselines.referenceless import ReferencelessHardening
 from jdcbct.baselines.superposition import calibrate_fasks
 from jdcbct.baselines.water_bench import water_bench
-from jdcbct.scan import Scan
+from jdcbct.data.scan import Scan
 from jdcbct.solver.method import Method
 from jdcbct.solver.schedule import Schedule
-from jdcbct.validation import validated
 
 _SUBSETS, _SMALLEST_SUBSET, _PROXIMAL_STEPS = 30, 4, 240
 # They all misfit or keep moving on sound data, so they cannot speak for the scan.

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdcbct._util.fusion import take
+from jdcbct._util.gradients import no_gradient
+from jdcbct._util.nodes import NODES, expand
 from jdcbct.baselines.water_bench import central_beam
-from jdcbct.fusion import take
-from jdcbct.gradients import no_gradient
-from jdcbct.nodes import NODES, expand
+from jdcbct.data.scan import Scan
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.model import Model
 from jdcbct.physics.source import Lines
 from jdcbct.physics.tabulate import build_model
-from jdcbct.scan import Scan
 from jdcbct.scatter.body import scattering_body
 from jdcbct.scatter.single import single_scatter_view
-from jdcbct.solver.hybrid import SIMULATED_SCATTER_HAS_NO_GRADIENT
+from jdcbct.solver.estimates.hybrid import SIMULATED_SCATTER_HAS_NO_GRADIENT
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
+from jdcbct._util.nodes import NODES, shrink
 from jdcbct.baselines.blur import blurred
 from jdcbct.baselines.water_bench import (
     Bench,
@@ -20,7 +21,6 @@ from jdcbct.baselines.water_bench import (
     squared_distances_mm2,
     tune,
 )
-from jdcbct.nodes import NODES, shrink
 from jdcbct.physics.materials import material
 from jdcbct.scatter.kernel import convolve
 

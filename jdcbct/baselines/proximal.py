@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdcbct._util.fusion import dot, materialise
+from jdcbct._util.nodes import NODES, expand
 from jdcbct.baselines.polychromatic_kernels import PolychromaticKernels
 from jdcbct.baselines.total_variation import next_momentum, shrink_variation
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, open_beam_slopes, primary_signal
-from jdcbct.fusion import dot, materialise
-from jdcbct.geometry import Geometry
-from jdcbct.nodes import NODES, expand
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
 from jdcbct.projection.projector import backproject, project
 from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.correction import corrected_lines
-from jdcbct.solver.huber import voxel_means
 from jdcbct.solver.parts import ImageUpdate, Prior
+from jdcbct.solver.priors.huber import voxel_means
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdcbct._util.fusion import materialise
 from jdcbct.baselines.filtered import filtered_state, water_paths_mm
-from jdcbct.fusion import materialise
 from jdcbct.projection.projector import project
 from jdcbct.solver.parts import ImageUpdate, Prior
 from jdcbct.solver.problem import Problem

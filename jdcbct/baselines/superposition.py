@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from scipy.optimize import least_squares
 
+from jdcbct._util.nodes import NODES, expand, shrink
 from jdcbct.baselines.blur import blurred
 from jdcbct.baselines.filtered import MOST_SCATTER
 from jdcbct.baselines.water_bench import (
@@ -21,7 +22,6 @@ from jdcbct.baselines.water_bench import (
     squared_distances_mm2,
     tune,
 )
-from jdcbct.nodes import NODES, expand, shrink
 from jdcbct.scatter.kernel import convolve
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem

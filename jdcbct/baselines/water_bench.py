@@ -15,16 +15,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
+from jdcbct._util.nodes import NODES, shrink
+from jdcbct.data.beam import Beam
+from jdcbct.data.scan import Panel, Scan
 from jdcbct.forward.primary import attenuate
-from jdcbct.geometry import Geometry, Grid, centred
-from jdcbct.nodes import NODES, shrink
+from jdcbct.geometry.grid import Grid, centred
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.materials import material
 from jdcbct.physics.model import Model
 from jdcbct.physics.source import Lines
 from jdcbct.physics.tabulate import bowtie_transmission, build_model
 from jdcbct.projection.coverage import coverage
-from jdcbct.scan import Beam, Panel, Scan
 from jdcbct.scatter.body import Body
 from jdcbct.scatter.monte_carlo import transport_view
 

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdcbct.alignment import Alignment, find_alignment
-from jdcbct.checks.extent import shadow_radius
-from jdcbct.checks.inspection import Inspection
-from jdcbct.checks.verdict import Finding, Skipped
-from jdcbct.projection.coverage import Coverage, pixel_at_axis
-from jdcbct.result import Doubt
-from jdcbct.scan import Scan
+from jdcbct.data.doubts import Doubt, Finding, Skipped
+from jdcbct.data.scan import Scan
+from jdcbct.preprocess.axis import Alignment, find_alignment
+from jdcbct.preprocess.extent import shadow_radius
+from jdcbct.preprocess.inspection import Inspection
+from jdcbct.projection.coverage import Coverage
 
 _MANY_MASKED = 0.05
 _AXIS_PIXELS = 0.5
@@ -66,7 +65,7 @@ def doubts_about_flat(scan: Scan, inspection: Inspection) -> Iterator[Finding]:
 
 
 def _overlap_columns(scan: Scan, seen: Coverage) -> float:
-    return float(seen.source_to_axis * np.tan(np.abs(seen.orbit.fan).min()) / pixel_at_axis(scan.geometry)[1])
+    return float(seen.source_to_axis * np.tan(np.abs(seen.orbit.fan).min()) / scan.geometry.pixel_at_axis[1])
 
 
 def _slant_deg(seen: Coverage) -> float:
@@ -79,7 +78,7 @@ def doubts_about_coverage(scan: Scan, inspection: Inspection, seen: Coverage) ->
     radius, truncated = shadow_radius(scan.geometry, seen, inspection)
     needed = 180 + 2 * np.rad2deg(np.arcsin(min(radius, seen.radius) / seen.source_to_axis))
     arc, fan = np.rad2deg(seen.orbit.arc), np.abs(seen.orbit.fan)
-    offset, pixel_mm = fan.max() > 1.5 * fan.min(), pixel_at_axis(scan.geometry)[1]
+    offset, pixel_mm = fan.max() > 1.5 * fan.min(), scan.geometry.pixel_at_axis[1]
     if not seen.orbit.closed and arc < needed - 3:
         yield Doubt(
             "arc",

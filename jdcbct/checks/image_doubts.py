@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jdcbct.checks.verdict import Finding, Skipped, warned
+from jdcbct.data.doubts import Doubt, Finding, Skipped, warned
+from jdcbct.data.result import Result
 from jdcbct.physics.curve import Curve
-from jdcbct.result import Doubt, Result
 
 _MOST_VOXELS = 2e6
 _NEAR = 0.035  # the share by which matter may read off a material

@@ -6,16 +6,13 @@ and it cannot make views agree that were taken of different things.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jdcbct.geometry import Geometry
-from jdcbct.nodes import NODES, shrink
-from jdcbct.solver.exposure import Exposure
-from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import State
+from jdcbct._util.nodes import NODES, shrink
+from jdcbct.checks.reconstructed import Reconstructed
+from jdcbct.geometry.views import Geometry
 
 _GLARE_WIDTHS = (0.03, 0.06, 0.12, 0.24)  # as shares of the panel's width
 _DEEP = 0.25  # of the longest line integrals; rays through less say little of the density
@@ -58,14 +55,12 @@ class Match(NamedTuple):
     explained: float
 
 
-def leftovers_of(problem: Problem, state: State, lit: Bool[np.ndarray, "r c"]) -> Leftovers:
-    open_signal = np.maximum(shrink(np.asarray(problem.model.source.open_signal), NODES), 1e-20)
-    signal = np.asarray(
-        jax.jit(Exposure.corrected)(state.exposure(problem), state.signal, state.scatter, problem.model)
-    )
-    level = state.level / problem.model.source.open_signal.max() * open_signal.max() / open_signal
-    signal, scatter = np.where(lit, signal / open_signal, 1), np.where(lit, state.scatter / open_signal, 0)
-    return Leftovers(problem.geometry, open_signal, signal, scatter, level, state.misfit * lit, lit)
+def leftovers_of(done: Reconstructed, lit: Bool[np.ndarray, "r c"]) -> Leftovers:
+    open_signal = np.maximum(shrink(done.open_signal, NODES), 1e-20)
+    level = done.additive_level / done.open_signal.max() * open_signal.max() / open_signal
+    signal = np.where(lit, done.corrected / open_signal, 1)
+    scatter = np.where(lit, done.scatter / open_signal, 0)
+    return Leftovers(done.cleaned.scan.geometry, open_signal, signal, scatter, level, done.misfit * lit, lit)
 
 
 def open_beam(left: Leftovers, noise: float) -> Bool[np.ndarray, "views r c"]:

@@ -9,11 +9,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from jdcbct.checks.leftovers import Leftovers, Match, glare_patterns, match_beside, open_beam
-from jdcbct.checks.screening import Screened
-from jdcbct.checks.verdict import Finding, Skipped
-from jdcbct.result import Doubt
-from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import State
+from jdcbct.checks.reconstructed import Reconstructed
+from jdcbct.data.doubts import Doubt, Finding, Skipped
 
 STRAY = ("glare", "grid", "field", "level", "spectrum")
 _LEAST_OPEN = 0.03  # of the panel
@@ -27,10 +24,8 @@ _SHORT_PANEL = 0.6  # height over width; whole panels are taller
 
 
 def doubts_about_stray_signal(
-    screened: Screened,
+    done: Reconstructed,
     left: Leftovers,
-    problem: Problem,
-    state: State,
     long: bool,
     guessed: bool,
     others: Collection[str] = (),
@@ -43,11 +38,11 @@ def doubts_about_stray_signal(
         yield from (Skipped(code, "the geometry is in doubt") for code in STRAY)
         return
     # Coarse voxels, a large level or a far wrong beam leave what can pass for a faint glare.
-    least_glare = _FAINTEST_GLARE * _coarseness(problem) * (3 if {"beam", "materials"} & set(others) else 1)
+    least_glare = _FAINTEST_GLARE * _coarseness(done) * (3 if {"beam", "materials"} & set(others) else 1)
     least_glare = max(least_glare, float(left.level.min()) / 2)
-    scan, excess, scatter = screened.scan, None, Match(0.0, 0.0)
+    scan, excess, scatter = done.cleaned.scan, None, Match(0.0, 0.0)
     # Where the panel saturates, the open beam was filled in and not measured.
-    beside = open_beam(left, screened.inspection.node_noise) & ~np.asarray(problem.saturated)
+    beside = open_beam(left, done.cleaned.inspection.node_noise) & ~np.asarray(done.saturated)
     if beside.mean() < _LEAST_OPEN:
         reason = "too little open beam is measured beside the object"
         yield from (Skipped(code, reason) for code in ("glare", "grid", "spectrum"))
@@ -61,14 +56,14 @@ def doubts_about_stray_signal(
         yield Skipped("spectrum", "matter outside the field of view is a guess, and so is its scatter")
     elif "motion" in others:
         yield Skipped("spectrum", "the motion hides it")
-    elif state.exposure(problem).moved:
+    elif done.tube_moved:
         yield Skipped("spectrum", "the tube's output was measured from the open beam, and must be known")
     else:
-        excess = _scatter_excess(screened, left, beside, problem)
+        excess = _scatter_excess(done, left, beside)
         if abs(excess or 0) > _MOST_BY_SPECTRUM:
             yield Skipped("spectrum", "the open beam is further from the model's than a spectrum can put it")
 
-    level, level_cost = float(state.level / problem.model.source.open_signal.max()), left.level_cost
+    level, level_cost = float(done.additive_level / done.open_signal.max()), left.level_cost
     # A commissioned panel's level drifts, and that is no fault.
     stray_level = abs(level) > _LARGE_LEVEL or (abs(level_cost) > _HARMFUL and not scan.commissioned)
     more_scatter = (excess or 0) > 0 or (scatter.amount > 0.2 and scatter.explained > _CLEAR)
@@ -82,7 +77,7 @@ def doubts_about_stray_signal(
                 "(`jdcbct convert --field`); if the rows are whole, check the dark field",
             )
             return
-        if guessed or state.exposure(problem).moved or beside.mean() < _LEAST_OPEN:
+        if guessed or done.tube_moved or beside.mean() < _LEAST_OPEN:
             yield Skipped("field", "the beam is taken to end at the stored rows, and nothing can confirm it")
     cropped = ", and that no rows were cropped from a larger beam" * may_be_cropped
     if excess is not None and abs(level_cost) < abs(excess) <= _MOST_BY_SPECTRUM:
@@ -104,9 +99,9 @@ def doubts_about_stray_signal(
         )
 
 
-def _coarseness(problem: Problem) -> float:
+def _coarseness(done: Reconstructed) -> float:
     """Voxels that are coarse for the object blur its surface, and multiply the model's own errors."""
-    return max(1.0, 22 * problem.domain.voxel_size[2] / float(problem.region.radius_mm)) ** 2
+    return max(1.0, 22 * done.domain.voxel_size[2] / done.extent.radius) ** 2
 
 
 def _glare_or_grid(
@@ -133,7 +128,7 @@ def _glare_or_grid(
 
 
 def _scatter_excess(
-    screened: Screened, left: Leftovers, beside: Bool[np.ndarray, "views r c"], problem: Problem
+    done: Reconstructed, left: Leftovers, beside: Bool[np.ndarray, "views r c"]
 ) -> float | None:
     """Measured over predicted scatter beside the object, less one, if that is beyond the model's own error.
 
@@ -141,9 +136,9 @@ def _scatter_excess(
     scatter goes with the true density, and beside the object it is measured directly.
     """
     # A level that is fitted on an uncommissioned scanner may itself come from the spectrum.
-    signal = left.signal + (0 if screened.scan.commissioned else left.level)
+    signal = left.signal + (0 if done.cleaned.scan.commissioned else left.level)
     measured, predicted = (a[beside].mean(dtype=float) for a in (signal - 1, left.scatter))
-    open_counts = np.sum(problem.model.source.open_signal) * beside.mean()
-    tolerance = _SCATTER_ERROR * _coarseness(problem)
-    least = max(tolerance * predicted, 3 * np.sqrt(screened.inspection.noise_gain / open_counts), 1e-4)
+    open_counts = np.sum(done.open_signal) * beside.mean()
+    tolerance = _SCATTER_ERROR * _coarseness(done)
+    least = max(tolerance * predicted, 3 * np.sqrt(done.cleaned.inspection.noise_gain / open_counts), 1e-4)
     return float(measured / predicted - 1) if predicted > 0 and abs(measured - predicted) > least else None

@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from jdcbct.calibration import calibrate
+from jdcbct._util.limits import check_cylinder_size
 from jdcbct.cli import runtime
 from jdcbct.io.atomic import check_output
-from jdcbct.io.beam_file import write_beam
-from jdcbct.io.scan_file import read_geometry, read_scan
-from jdcbct.limits import check_cylinder_size
+from jdcbct.io.native.beam_file import write_beam
+from jdcbct.io.native.scan_file import read_geometry, read_scan
+from jdcbct.jobs.commission.calibration import calibrate
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.materials import material
 

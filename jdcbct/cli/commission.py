@@ -5,19 +5,19 @@ import math
 from pathlib import Path
 from typing import Any
 
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import check_cylinder_size
 from jdcbct.cli import runtime
-from jdcbct.commissioning import commission
-from jdcbct.errors import InputError
+from jdcbct.data.scan import Scan
 from jdcbct.io.atomic import check_outputs, together
-from jdcbct.io.scan_file import read_geometry, read_scan
-from jdcbct.io.scanner_file import write_scanner
-from jdcbct.io.step_table import read_step
-from jdcbct.io.text import as_number, number
-from jdcbct.limits import check_cylinder_size
+from jdcbct.io.native.scan_file import read_geometry, read_scan
+from jdcbct.io.native.scanner_file import write_scanner
+from jdcbct.io.text.decoding import as_number, number
+from jdcbct.io.text.step_table import read_step
+from jdcbct.jobs.commission import commission
 from jdcbct.physics.materials import material
 from jdcbct.report.commissioning import describe_misfit, write_commissioning_report
 from jdcbct.report.summary import describe_estimates, printable
-from jdcbct.scan import Scan
 
 _MOST_PIXELS = 256 * 256
 

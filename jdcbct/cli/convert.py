@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jdcbct.io import hdf5
-from jdcbct.io.beam_file import load_beam
-from jdcbct.io.convert import convert
-from jdcbct.io.scan_file import read_geometry
-from jdcbct.io.settings import SETTINGS, flag
+from jdcbct.io.native import hdf5
+from jdcbct.io.native.beam_file import load_beam
+from jdcbct.io.native.scan_file import read_geometry
+from jdcbct.io.readers.settings import SETTINGS, flag
+from jdcbct.jobs.convert import convert
 from jdcbct.report.summary import describe_geometry, describe_spectrum, printable
 
 

@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from jdcbct.errors import InputError, refusal_in
-from jdcbct.io.result_file import read_result
+from jdcbct._util.errors import InputError, refusal_in
+from jdcbct.data.result import Result
+from jdcbct.io.native.result_file import read_result
 from jdcbct.report.summary import printable
-from jdcbct.result import Result
 
 _ENDINGS = (".h5", ".hdf5", ".hdf")
 _HEADINGS = ("scan", "date", "outcome", "result", "CT match", "warnings, or why it was refused")

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from jdcbct.cli import runtime
-from jdcbct.geometry import Geometry
+from jdcbct.geometry.views import Geometry
 from jdcbct.io.atomic import check_output
+from jdcbct.jobs.reconstruct import reconstruct
 from jdcbct.metrics import score, score_volume
-from jdcbct.reconstruction import reconstruct
 from jdcbct.report import write_comparison
 from jdcbct.simulate import SCANNERS, phantom, simulate_scan
-from jdcbct.solver.hybrid import HybridScatter
+from jdcbct.solver.estimates.hybrid import HybridScatter
 from jdcbct.solver.methods import default_method
 
 _VIEWS = 120

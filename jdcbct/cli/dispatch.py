@@ -7,10 +7,10 @@ import sys
 import warnings
 from typing import Any
 
+from jdcbct._util.errors import DataWarning, InputError, refusal_in
+from jdcbct._util.limits import check_magnitude
 from jdcbct._version import __version__
 from jdcbct.cli.process import spare_address_space
-from jdcbct.errors import DataWarning, InputError, refusal_in
-from jdcbct.limits import check_magnitude
 
 _COMMANDS = {
     "demo": "simulate a small phantom, reconstruct it and save a picture",

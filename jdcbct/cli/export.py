@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from jdcbct.checks.marker import find_marker
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct.data.result import Result
 from jdcbct.io.atomic import check_output
-from jdcbct.io.export import DEFAULT_ENERGY_KEV, TABLE_NAME, Exported, deliver
-from jdcbct.io.export_request import VALUES, Request
-from jdcbct.io.quantity import DEFAULT_PROTON_MEV
-from jdcbct.io.result_file import read_result
-from jdcbct.io.volume import POSITIONS, to_patient
+from jdcbct.io.native.result_file import read_result
+from jdcbct.io.volumes.quantity import DEFAULT_PROTON_MEV
+from jdcbct.io.volumes.volume import POSITIONS, to_patient
+from jdcbct.jobs.export.job import DEFAULT_ENERGY_KEV, TABLE_NAME, Exported, deliver
+from jdcbct.jobs.export.marker import find_marker
+from jdcbct.jobs.export.request import VALUES, Request
 from jdcbct.report.summary import describe_pose, printable
-from jdcbct.result import Result
 
 _SIDES = (("right", "left"), ("anterior", "posterior"), ("inferior", "superior"))
 _IDENTITY = {

@@ -4,15 +4,16 @@ import argparse
 import warnings
 from pathlib import Path
 
+from jdcbct._util.errors import DataWarning, InputError
 from jdcbct.checks.image_doubts import result_doubts
-from jdcbct.checks.screening import doubts_about_scan
-from jdcbct.errors import DataWarning, InputError
-from jdcbct.io import hdf5
+from jdcbct.checks.scan import doubts_about_scan
+from jdcbct.data.doubts import Doubt
 from jdcbct.io.atomic import check_output
-from jdcbct.io.overview import read_overview
-from jdcbct.io.result_file import read_result
-from jdcbct.io.scan_file import read_geometry
-from jdcbct.io.scanner_file import read_scanner
+from jdcbct.io.native import hdf5
+from jdcbct.io.native.overview import read_overview
+from jdcbct.io.native.result_file import read_result
+from jdcbct.io.native.scan_file import read_geometry
+from jdcbct.io.native.scanner_file import read_scanner
 from jdcbct.report import write_report
 from jdcbct.report.summary import (
     describe_estimates,
@@ -26,7 +27,6 @@ from jdcbct.report.summary import (
     describe_unchecked,
     printable,
 )
-from jdcbct.result import Doubt
 
 _INTERNAL = ("curve_blend", "key", "schedule")  # the report lists them
 

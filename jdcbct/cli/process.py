@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TextIO
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
 from jdcbct.io.atomic import STOP_SIGNALS, discard_drafts
 
 _M_ARENA_MAX = -8  # in glibc's malloc.h

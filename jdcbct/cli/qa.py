@@ -4,10 +4,11 @@ import argparse
 from pathlib import Path
 
 from jdcbct.io.atomic import check_outputs, together
-from jdcbct.io.result_file import read_result
-from jdcbct.qa import check_phantom, write_qa_report, write_qa_table
-from jdcbct.qa.job import TOLERANCE_PERCENT
-from jdcbct.qa.tables import text_lines
+from jdcbct.io.native.result_file import read_result
+from jdcbct.jobs.qa import check_phantom
+from jdcbct.jobs.qa.job import TOLERANCE_PERCENT
+from jdcbct.report.qa_page import write_qa_report
+from jdcbct.report.qa_table import text_lines, write_qa_table
 from jdcbct.report.summary import printable
 from jdcbct.simulate.layout import LAYOUTS
 

@@ -8,28 +8,28 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jdcbct.batches import Batches
-from jdcbct.beam import Beam
-from jdcbct.checks.scanner_match import with_scanner
+from jdcbct._util.batches import Batches
+from jdcbct._util.errors import InputError, warn_of_data
 from jdcbct.cli import course, runtime
-from jdcbct.errors import InputError, warn_of_data
-from jdcbct.geometry import Grid
+from jdcbct.data.beam import Beam
+from jdcbct.data.result import Result
+from jdcbct.data.scan import Scan
+from jdcbct.data.scanner import CommissionedScanner
+from jdcbct.geometry.grid import Grid
 from jdcbct.io.atomic import check_outputs, together
-from jdcbct.io.beam_file import read_beam
-from jdcbct.io.ct import read_ct
-from jdcbct.io.result_file import write_result
-from jdcbct.io.scan_file import read_geometry, read_scan
-from jdcbct.io.scanner_file import read_scanner
-from jdcbct.memory import require_volume_memory
+from jdcbct.io.ct.reading import read_ct
+from jdcbct.io.native.beam_file import read_beam
+from jdcbct.io.native.result_file import write_result
+from jdcbct.io.native.scan_file import read_geometry, read_scan
+from jdcbct.io.native.scanner_file import read_scanner
+from jdcbct.jobs.reconstruct import METHODS, reconstruct
+from jdcbct.jobs.reconstruct.memory import require_volume_memory
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.curve import material_curve
+from jdcbct.preprocess.scanner_match import with_scanner
 from jdcbct.projection.coverage import automatic_binning, default_grid
-from jdcbct.reconstruction import METHODS, reconstruct
 from jdcbct.report import write_report
 from jdcbct.report.summary import describe_drift, describe_pose, printable
-from jdcbct.result import Result
-from jdcbct.scan import Scan
-from jdcbct.scanner import CommissionedScanner
 from jdcbct.solver.method import Method
 from jdcbct.solver.methods import default_method
 

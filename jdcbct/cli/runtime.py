@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import platformdirs
 
-from jdcbct.errors import InputError
-from jdcbct.memory import COMPILER_BYTES, require_memory
+from jdcbct._util.errors import InputError
+from jdcbct._util.memory import COMPILER_BYTES, require_memory
 
 _MOST_CPU_DEVICES = 4  # each holds its own copy of the image
 _CACHE_BYTES = 2**29

@@ -7,17 +7,18 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import check_scan_size
 from jdcbct.cli import runtime
-from jdcbct.errors import InputError
-from jdcbct.geometry import Geometry
+from jdcbct.data.beam import Beam
+from jdcbct.data.scan import Panel
+from jdcbct.geometry.views import Geometry
 from jdcbct.io.atomic import check_outputs, together
-from jdcbct.io.phantom_file import read_layout
-from jdcbct.io.scan_file import write_scan
-from jdcbct.io.scanner_file import read_scanner
-from jdcbct.io.truth_file import read_red_volume, truth_path, write_truth
-from jdcbct.limits import check_scan_size
+from jdcbct.io.native.scan_file import write_scan
+from jdcbct.io.native.scanner_file import read_scanner
+from jdcbct.io.native.truth_file import read_red_volume, truth_path, write_truth
+from jdcbct.io.text.phantom_file import read_layout
 from jdcbct.report.summary import printable
-from jdcbct.scan import Beam, Panel
 from jdcbct.simulate import (
     PHANTOMS,
     SCANNERS,

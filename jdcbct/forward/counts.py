@@ -7,14 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
+from jdcbct._util.nodes import expand
+from jdcbct._util.precision import single_precision
+from jdcbct._util.validation import validated
 from jdcbct.forward.primary import primary
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.nodes import expand
-from jdcbct.panel_effects import apply_effects, remove_effects
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
-from jdcbct.precision import single_precision
+from jdcbct.physics.panel_effects import apply_effects, remove_effects
 from jdcbct.scatter.single import single_scatter
-from jdcbct.validation import validated
 
 
 def total_signal(

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
-from jdcbct.errors import InputError
-from jdcbct.fusion import dot, materialise
-from jdcbct.geometry import Geometry, Grid, require_upright
+from jdcbct._util.errors import InputError
+from jdcbct._util.fusion import dot, materialise
+from jdcbct._util.precision import single_precision
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry, require_upright
 from jdcbct.physics.model import Model
-from jdcbct.precision import single_precision
 from jdcbct.projection.projector import project
-from jdcbct.validation import validated
 
 
 class Attenuation(NamedTuple):

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

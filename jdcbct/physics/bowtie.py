@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from jdcbct._util.validation import validated
+from jdcbct.data.scan import Scan
 from jdcbct.physics.flat_field import smooth_profile
 from jdcbct.physics.materials import material
 from jdcbct.physics.tabulate import behind_grid, ideal_flat, in_field
-from jdcbct.scan import Scan
-from jdcbct.validation import validated
 
 
 def flat_profile(scan: Scan) -> Float[np.ndarray, " columns"]:

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float, Real
 from scipy import optimize
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import validated
 from jdcbct.physics.materials import Material, Numbers, as_material, material
-from jdcbct.validation import validated
 
 _FIT_ENERGIES_KEV = np.arange(20.0, 121.0, 5.0)
 _FIT_TISSUES = (

@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.materials import Material, material
 

@@ -5,10 +5,10 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 from scipy.interpolate import make_smoothing_spline
 
-from jdcbct.nodes import mean_matrix
+from jdcbct._util.nodes import mean_matrix
+from jdcbct._util.precision import as_float32
+from jdcbct.data.scan import Scan
 from jdcbct.physics.tabulate import fill_from_nearest
-from jdcbct.precision import as_float32
-from jdcbct.scan import Scan
 
 _MOST_POINTS = 128  # finer detail than this is the panel's
 _OUTLIER = 0.1

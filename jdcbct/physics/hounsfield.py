@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Real
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct.data.planning_ct import PlanningCt
 from jdcbct.physics.curve import tissue_curve
-from jdcbct.planning_ct import PlanningCt
 
 DEFAULT_ENERGY_KEV = 70.0
 TOP_HU = 32767.0

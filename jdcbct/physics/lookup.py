@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import constants
 
-from jdcbct.fusion import materialise, take
-from jdcbct.limits import MAX_ENERGY_KEV
+from jdcbct._util.fusion import materialise, take
+from jdcbct._util.limits import MAX_ENERGY_KEV
 
 ELECTRON_KEV = 1e3 * constants.value("electron mass energy equivalent in MeV")
 HC_KEV_ANGSTROM = float(constants.h * constants.c / constants.e * 1e7)

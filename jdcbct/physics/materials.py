@@ -17,9 +17,9 @@ import xraylib_np
 from jaxtyping import Float, Real
 from scipy import constants
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import validated
 from jdcbct.physics.material_names import SHORT_NAMES, recipe_for
-from jdcbct.validation import validated
 
 Numbers = float | Sequence[float]
 """What serves in place of an array: one number, or a list of them."""

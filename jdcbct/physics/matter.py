@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.integrate import cumulative_trapezoid
 
-from jdcbct.fusion import dot, materialise, take
+from jdcbct._util.fusion import dot, materialise, take
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.interference import molecular_per_mm
 from jdcbct.physics.lookup import (

@@ -10,18 +10,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct.errors import InputError
-from jdcbct.fusion import take
-from jdcbct.geometry import Geometry
-from jdcbct.nodes import shrink
-from jdcbct.panel_effects import PanelEffect
-from jdcbct.physics import flat_tables
+from jdcbct._compat import flat_tables
+from jdcbct._util.errors import InputError
+from jdcbct._util.fusion import take
+from jdcbct._util.nodes import shrink
+from jdcbct._util.precision import as_float32
+from jdcbct.data.panel_effect import PanelEffect
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.lookup import ENERGIES_KEV, at_energies, energy_index
 from jdcbct.physics.materials import Material, as_material
 from jdcbct.physics.matter import Matter
 from jdcbct.physics.source import Filter, Source
 from jdcbct.physics.strips import Strips, strip_transmission
-from jdcbct.precision import as_float32
 
 
 class Model(eqx.Module):

@@ -5,8 +5,8 @@ import xraylib
 from jaxtyping import Float
 from scipy import optimize, special
 
+from jdcbct.data.beam import Beam, Screen
 from jdcbct.physics.materials import material
-from jdcbct.scan import Beam, Screen
 
 _SCINTILLATORS = ("CsI", "GOS", "CdTe")
 _RECOGNISED = 0.015  # RMS share of the signal by which a screen may miss the table

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdcbct.geometry import Geometry
-from jdcbct.nodes import expand
+from jdcbct._util.nodes import expand
+from jdcbct._util.precision import is_traced
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.lookup import at_energies
-from jdcbct.precision import is_traced
 
 SOURCE_CELLS = (64, 64)
 

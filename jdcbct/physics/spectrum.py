@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct.errors import InputError
-from jdcbct.limits import MAX_ENERGY_KEV
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import MAX_ENERGY_KEV
 from jdcbct.physics.materials import material
 
 Table = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]

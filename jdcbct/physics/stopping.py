@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float32, Real
 from scipy import constants
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import validated
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.materials import Material, Numbers, electrons_by_element, material
-from jdcbct.validation import validated
 
 ENERGY_RANGE_MEV = (10.0, 1000.0)  # shell corrections matter below it, and the density effect above
 _PROTON_MEV = constants.value("proton mass energy equivalent in MeV")

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct.fusion import take
+from jdcbct._util.fusion import take
 from jdcbct.physics.lookup import energy_index
 
 

@@ -9,22 +9,25 @@ import xraylib
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jdcbct.errors import InputError
-from jdcbct.flat_panel import GlareTail, Lag, PixelGain
-from jdcbct.geometry import Geometry, centred
-from jdcbct.nodes import shrink
-from jdcbct.panel_effects import Background, Glare, PanelEffect, flat_before
+from jdcbct._util.errors import InputError
+from jdcbct._util.nodes import shrink
+from jdcbct._util.precision import as_float32, is_traced, single_precision
+from jdcbct._util.validation import require_real, validated
+from jdcbct.data.beam import Beam
+from jdcbct.data.panel_effect import PanelEffect
+from jdcbct.data.scan import AntiScatterGrid, Panel, require_coherent_scatter
+from jdcbct.geometry.grid import centred
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.curve import Curve, tissue_curve
+from jdcbct.physics.flat_panel import GlareTail, Lag, PixelGain
 from jdcbct.physics.lookup import CUTOFF_KEV, ENERGIES_KEV
 from jdcbct.physics.materials import Material, material
 from jdcbct.physics.matter import Matter, channels_needed, tabulate_matter
 from jdcbct.physics.model import Model
+from jdcbct.physics.panel_effects import Background, Glare, flat_before
 from jdcbct.physics.quadrature import gauss_energies
 from jdcbct.physics.source import SOURCE_CELLS, Filter, Lines, Source, heel_mm
 from jdcbct.physics.strips import Strips
-from jdcbct.precision import as_float32, is_traced, single_precision
-from jdcbct.scan import AntiScatterGrid, Beam, Panel, require_coherent_scatter
-from jdcbct.validation import require_real, validated
 
 _PRIMARY_ENERGIES = 12
 _SCATTER_ENERGIES = 3

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.limits import check_voxel_size
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import check_voxel_size
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.orbit import Orbit, survey
-from jdcbct.validation import validated
 
 _FINEST_PANEL = 320  # pixels a side that the default grid follows one for one
 
@@ -56,13 +57,6 @@ def coverage(geometry: Geometry, field_mm: np.ndarray | None = None) -> Coverage
     )
 
 
-def pixel_at_axis(geometry: Geometry) -> np.ndarray:
-    """Row and column pitch, scaled back to the rotation axis."""
-    return np.array(geometry.pixel_size) * float(
-        np.median(geometry.source_to_axis / geometry.source_to_detector)
-    )
-
-
 @validated
 def default_grid(
     geometry: Geometry, voxel_size: float | None = None, shape: Sequence[int] | None = None
@@ -88,7 +82,7 @@ def default_grid(
         voxel_size = float((extent[1:] / Grid(shape, 1.0).shape[1:]).max())
     if voxel_size is None:
         widest = max(geometry.shape)
-        voxel_size = float(pixel_at_axis(geometry).min()) * (
+        voxel_size = float(geometry.pixel_at_axis.min()) * (
             1 if widest <= _FINEST_PANEL else math.ceil(widest / 256)
         )
     size = float(f"{voxel_size:.5g}")
@@ -102,7 +96,7 @@ def default_grid(
 
 def automatic_binning(geometry: Geometry, grid: Grid) -> int:
     """The most pixels a side that can be averaged without growing larger than a voxel."""
-    ratio = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])]) / pixel_at_axis(geometry)
+    ratio = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])]) / geometry.pixel_at_axis
     most = min(*geometry.shape, max(geometry.shape[1] // 8, 1))  # fewer columns show no outline
     return int(np.clip(ratio.min() + 0.05, 1, most))
 

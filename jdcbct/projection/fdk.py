@@ -12,17 +12,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Shaped
 from scipy.fft import next_fast_len
 
-from jdcbct.batches import Batches
-from jdcbct.errors import InputError
-from jdcbct.fusion import materialise, take
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.precision import is_traced, single_precision
+from jdcbct._util.batches import Batches
+from jdcbct._util.errors import InputError
+from jdcbct._util.fusion import materialise, take
+from jdcbct._util.precision import is_traced, single_precision
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.tilt import cover
+from jdcbct.geometry.upright import warp
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.orbit import Orbit, redundancy, survey
 from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.projection.voxel_driven import backproject_voxelwise
-from jdcbct.tilted_panel import cover
-from jdcbct.upright import warp
-from jdcbct.validation import validated
 
 _FILTERED_VIEWS = 12
 _MARGIN = 8

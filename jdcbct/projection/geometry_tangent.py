@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdcbct.batches import Batches
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.gradients import no_gradient
+from jdcbct._util.batches import Batches
+from jdcbct._util.gradients import no_gradient
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
 from jdcbct.projection.rays import fan_of, heights, middle_plane, over_slabs, samples_in, trace_rays
 from jdcbct.projection.slabs import hat

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdcbct.batches import Batches
-from jdcbct.fusion import materialise, take
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.batches import Batches
+from jdcbct._util.fusion import materialise, take
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
 from jdcbct.projection.rays import TICKS, Fan, fan_of, heights, index_across, over_slabs, samples_in
 from jdcbct.projection.slabs import hat

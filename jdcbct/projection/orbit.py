@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jdcbct.geometry import Geometry
+from jdcbct.geometry.views import Geometry
 
 _TURN = 2 * jnp.pi
 

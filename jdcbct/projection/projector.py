@@ -10,15 +10,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
-from jdcbct.batches import Batches
-from jdcbct.errors import InputError, NoGradientError
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.batches import Batches
+from jdcbct._util.errors import InputError, NoGradientError
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.tilt import cover
+from jdcbct.geometry.upright import warp, warp_adjoint
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.geometry_tangent import geometry_tangent
 from jdcbct.projection.joseph import backproject_pencils, project_pencils
 from jdcbct.projection.slabs import from_pencils, to_pencils
-from jdcbct.tilted_panel import cover
-from jdcbct.upright import warp, warp_adjoint
-from jdcbct.validation import validated
 
 _cone_beam = Primitive("cone_beam")
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdcbct.batches import Batches
-from jdcbct.fusion import materialise
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.batches import Batches
+from jdcbct._util.fusion import materialise
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
 
 TICKS = 256  # depth is counted in whole ticks, so both directions put a sample in the same slab

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdcbct.fusion import materialise, take
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.fusion import materialise, take
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 
 _MAX_SMEAR_VOXELS = 2.0
 _WRITTEN_OUT_TAPS = 48

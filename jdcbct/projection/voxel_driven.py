@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct.batches import Batches
-from jdcbct.fusion import materialise
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.batches import Batches
+from jdcbct._util.fusion import materialise
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jdcbct._util.validation import validated
+from jdcbct.data.scanner import CommissionedScanner, Commissioning, Curves
 from jdcbct.io.atomic import PathLike
 from jdcbct.report.figures import new_figure
 from jdcbct.report.page import html_doubts, html_picture, html_table, write_page
 from jdcbct.report.summary import describe_estimates, describe_suited
-from jdcbct.scanner import CommissionedScanner, Commissioning, Curves
-from jdcbct.validation import validated
 
 _MEASURED: dict[str, Any] = {
     "color": "0.6",

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Grid
+from jdcbct._util.errors import InputError
+from jdcbct._util.nodes import expand
+from jdcbct.data.result import History, Result
+from jdcbct.data.scan import Scan
+from jdcbct.geometry.grid import Grid
 from jdcbct.io.atomic import PathLike, atomic_output
-from jdcbct.nodes import expand
-from jdcbct.result import History, Result
-from jdcbct.scan import Scan
 
 Volumes = Mapping[str, Float[np.ndarray, "z y x"]]
 _PLANES = ("axial", "coronal", "sagittal")

@@ -9,8 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jdcbct._util.validation import validated
 from jdcbct._version import __version__
 from jdcbct.checks.image_doubts import result_doubts
+from jdcbct.data.doubts import Doubt
+from jdcbct.data.result import Result
+from jdcbct.data.scan import Scan
 from jdcbct.io.atomic import PathLike, atomic_output
 from jdcbct.report import figures
 from jdcbct.report.summary import (
@@ -21,9 +25,6 @@ from jdcbct.report.summary import (
     describe_settings,
     describe_trust,
 )
-from jdcbct.result import Doubt, Result
-from jdcbct.scan import Scan
-from jdcbct.validation import validated
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jdcbct.checks.scanner_match import beam_quality
-from jdcbct.geometry import Frame, Geometry
-from jdcbct.io.volume import position_in, to_patient
-from jdcbct.planning_ct import Registration
-from jdcbct.result import Doubt, Result, Status
-from jdcbct.scan import Beam, Scan
-from jdcbct.scanner import CommissionedScanner
+from jdcbct.data.beam import Beam
+from jdcbct.data.doubts import Doubt
+from jdcbct.data.planning_ct import Registration
+from jdcbct.data.result import Result, Status
+from jdcbct.data.scan import Scan
+from jdcbct.data.scanner import CommissionedScanner
+from jdcbct.geometry.views import Frame, Geometry
+from jdcbct.io.volumes.volume import position_in, to_patient
+from jdcbct.preprocess.scanner_match import beam_quality
 
 _FOR_PROGRAMS = ("curve_densities", "curve_compositions")  # a reader has them as curve_materials
 

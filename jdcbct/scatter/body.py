@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from jdcbct.errors import InputError
-from jdcbct.fusion import dot, materialise, take
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.nodes import shrink
+from jdcbct._util.errors import InputError
+from jdcbct._util.fusion import dot, materialise, take
+from jdcbct._util.nodes import shrink
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
 
 AIR_RED = 0.1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdcbct.fusion import materialise
+from jdcbct._util.fusion import materialise
 
 
 def _mixed(bits: Array) -> Array:

@@ -12,10 +12,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jdcbct.gradients import no_gradient
-from jdcbct.nodes import shrink
-from jdcbct.precision import single_precision
-from jdcbct.validation import validated
+from jdcbct._util.gradients import no_gradient
+from jdcbct._util.nodes import shrink
+from jdcbct._util.precision import single_precision
+from jdcbct._util.validation import validated
 
 _FIT_STEPS = 200
 _FIT_VIEWS = 8

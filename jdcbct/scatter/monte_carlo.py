@@ -14,17 +14,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
-from jdcbct.batches import Batches
-from jdcbct.fusion import dot, materialise, take
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.gradients import no_gradient
+from jdcbct._util.batches import Batches
+from jdcbct._util.fusion import dot, materialise, take
+from jdcbct._util.gradients import no_gradient
+from jdcbct._util.precision import is_traced, single_precision
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics import lookup
 from jdcbct.physics.matter import DEFLECTION_ENERGIES, DEFLECTION_QUANTILES, Matter
 from jdcbct.physics.model import Model
-from jdcbct.precision import is_traced, single_precision
 from jdcbct.scatter.body import Body, Emission, Vectors, emission_of, enclose, running_sum
 from jdcbct.scatter.draws import uniform
-from jdcbct.validation import validated
 
 CELLS = (16, 16)
 # With fixed trips: the flights allowed for each photon, and those after the last has been launched.

@@ -10,8 +10,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdcbct.nodes import shrink
-from jdcbct.validation import validated
+from jdcbct._util.nodes import shrink
+from jdcbct._util.validation import validated
 
 FIT_STEPS = 400
 _FEATURES = 6

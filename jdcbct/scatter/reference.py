@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.gradients import no_gradient
+from jdcbct._util.gradients import no_gradient
+from jdcbct._util.precision import single_precision
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics import lookup
 from jdcbct.physics.model import Model
 from jdcbct.physics.source import Lines
-from jdcbct.precision import single_precision
 from jdcbct.scatter.body import Body, emission_of, enclose
-from jdcbct.validation import validated
 
 _STEPS = 64
 Point = Float[Array, " 3"]

@@ -14,17 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
-from jdcbct.batches import Batches
-from jdcbct.fusion import dot, materialise, take
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.gradients import no_gradient
-from jdcbct.nodes import NODES
+from jdcbct._util.batches import Batches
+from jdcbct._util.fusion import dot, materialise, take
+from jdcbct._util.gradients import no_gradient
+from jdcbct._util.nodes import NODES
+from jdcbct._util.precision import single_precision
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics import lookup
 from jdcbct.physics.model import Model
-from jdcbct.precision import single_precision
 from jdcbct.scatter.body import Body, emission_of, enclose, running_sum
 from jdcbct.scatter.draws import uniform
-from jdcbct.validation import validated
 
 RAYS_PER_BUNDLE = 64
 _STEPS = 24

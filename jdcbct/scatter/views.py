@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.interpolate import CubicSpline
 
-from jdcbct.geometry import Geometry
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.orbit import Orbit, survey
 from jdcbct.scatter.smoothing import view_modes
 

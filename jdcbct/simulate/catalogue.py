@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jdcbct.errors import InputError
-from jdcbct.limits import check_cylinder_size
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import check_cylinder_size
+from jdcbct._util.validation import validated
 from jdcbct.physics.materials import Material, as_material, material
 from jdcbct.simulate import anatomy
 from jdcbct.simulate.layout import Layout, built_in_layout
 from jdcbct.simulate.specimen import Layers, Phantom, solid_phantom
-from jdcbct.validation import validated
 
 PHANTOMS = {
     "gammex": "the paper's modified Gammex: water, 200 × 100 mm, with lung, adipose and two bones",

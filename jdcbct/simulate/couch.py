@@ -6,10 +6,10 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Grid
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
 from jdcbct.simulate.specimen import Phantom
-from jdcbct.validation import validated
 
 _THICKNESS_MM, _SHELL_MM = 45.0, 2.5
 _FOAM_RED = 0.05

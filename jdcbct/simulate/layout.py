@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
 from jdcbct.physics.curve import tissue_curve
 from jdcbct.physics.materials import Material, material, mixture
 

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Grid
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
 from jdcbct.simulate.specimen import Phantom, sampled
-from jdcbct.validation import validated
 
 _PROBES = 128
 

@@ -3,11 +3,11 @@
 import equinox as eqx
 import numpy as np
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Geometry
-from jdcbct.limits import check_scan_size
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import check_scan_size
+from jdcbct.data.beam import Beam
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.spectrum import tube_spectrum
-from jdcbct.scan import Beam
 
 
 class Scanner(eqx.Module):

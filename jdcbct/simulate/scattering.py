@@ -5,8 +5,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import ndimage
 
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.nodes import NODES, expand, mean_matrix, shrink, spline_matrix
+from jdcbct._util.nodes import NODES, expand, mean_matrix, shrink, spline_matrix
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
 from jdcbct.scatter.monte_carlo import CELLS, Tally, monte_carlo
 from jdcbct.scatter.single import single_scatter

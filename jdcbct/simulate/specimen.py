@@ -8,12 +8,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Grid
-from jdcbct.limits import check_voxel_size
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import check_voxel_size
+from jdcbct._util.validation import validated
+from jdcbct.geometry.grid import Grid
 from jdcbct.physics.curve import Curve, material_curve, tissue_curve
 from jdcbct.physics.materials import Material
-from jdcbct.validation import validated
 
 Layers = Iterable[tuple[str | None, Bool[np.ndarray, "..."]]]
 """Regions and their materials' names, each painted over the earlier ones; None is vacuum."""

@@ -15,21 +15,23 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import ndimage
 from tqdm import tqdm
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct._util.memory import COMPILER_BYTES, require_memory
+from jdcbct._util.nodes import NODES, expand
+from jdcbct._util.validation import validated
+from jdcbct.data.beam import Beam
+from jdcbct.data.scan import Panel, Scan
 from jdcbct.forward.counts import record, total_signal
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.memory import COMPILER_BYTES, require_memory
-from jdcbct.nodes import NODES, expand
-from jdcbct.panel_effects import apply_effects, flat_after
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
+from jdcbct.physics.panel_effects import apply_effects, flat_after
 from jdcbct.physics.tabulate import behind_grid, build_model, ideal_flat, inner_effects, outer_effects
-from jdcbct.projection.coverage import Coverage, coverage, determined, pixel_at_axis
-from jdcbct.scan import Beam, Panel, Scan
+from jdcbct.projection.coverage import Coverage, coverage, determined
 from jdcbct.scatter.views import scatter_views
 from jdcbct.simulate.scattering import analytic_view, denoised, tally_view
 from jdcbct.simulate.specimen import Phantom, average_onto
 from jdcbct.simulate.transmission import transmissions
 from jdcbct.simulate.truth import Truth
-from jdcbct.validation import validated
 
 OPEN_COUNTS = 60_000.0
 _TRUTH_VIEWS = 36
@@ -74,7 +76,7 @@ def simulate_scan(
     _check_effort(photons, histories, scatter_view_count)
     geometry = geometry.upright()
     panel, field_mm = panel or Panel(), None if field_mm is None else np.asarray(field_mm, float)
-    shape, pixel_mm = (geometry.views, *geometry.shape), float(pixel_at_axis(geometry).min())
+    shape, pixel_mm = (geometry.views, *geometry.shape), float(geometry.pixel_at_axis.min())
     # An empty scan checks the bowtie and the field before any long work.
     Scan(np.broadcast_to(np.float32(0), shape), np.ones(shape[1:]), geometry, beam, panel, None, field_mm)
     grid = phantom.grid(_fine_voxel_mm(phantom, pixel_mm) if voxel_mm is None else voxel_mm)

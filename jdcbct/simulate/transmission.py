@@ -10,14 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdcbct.batches import Batches
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.batches import Batches
+from jdcbct.data.beam import Beam
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.lookup import CUTOFF_KEV, piecewise
 from jdcbct.physics.tabulate import filters_mm
 from jdcbct.projection.joseph import project_pencils
 from jdcbct.projection.slabs import to_pencils
-from jdcbct.scan import Beam
 
 
 @eqx.filter_jit

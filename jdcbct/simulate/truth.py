@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jdcbct.geometry import Grid
+from jdcbct.geometry.grid import Grid
 
 
 class Truth(eqx.Module):

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdcbct.batches import Batches
-from jdcbct.fusion import materialise
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.nodes import expand
+from jdcbct._util.batches import Batches
+from jdcbct._util.fusion import materialise
+from jdcbct._util.nodes import expand
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.matter import Matter
 from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise, z_first, z_last

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct.fusion import materialise
+from jdcbct._util.fusion import materialise
 
 SHADOW = 0.1  # line integrals above this count as behind the object
 _DARKEST = 1e-7

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jdcbct._util.nodes import NODES, shrink
 from jdcbct.forward.counts import background_share
-from jdcbct.nodes import NODES, shrink
 from jdcbct.physics.model import Model
 
 

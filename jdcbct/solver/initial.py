@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdcbct._util.fusion import take
+from jdcbct._util.nodes import NODES, shrink
 from jdcbct.forward.primary import water_equivalent_mm
-from jdcbct.fusion import take
-from jdcbct.nodes import NODES, shrink
 from jdcbct.projection.fdk import fdk_part
 from jdcbct.solver.correction import corrected_lines
 from jdcbct.solver.metal import holds_metal

@@ -11,8 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jdcbct.geometry import Grid
-from jdcbct.nodes import shrink
+from jdcbct._util.nodes import shrink
+from jdcbct.geometry.grid import Grid
 from jdcbct.solver.backdrop import Backdrop
 from jdcbct.solver.method import Method
 from jdcbct.solver.problem import Noise, Problem

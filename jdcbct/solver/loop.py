@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Geometry, Grid
-from jdcbct.gradients import no_gradient
-from jdcbct.precision import single_precision
-from jdcbct.result import History
+from jdcbct._util.errors import InputError
+from jdcbct._util.gradients import no_gradient
+from jdcbct._util.precision import single_precision
+from jdcbct._util.validation import validated
+from jdcbct.data.result import History
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.solver.correction import SHADOW
 from jdcbct.solver.exposure import open_nodes
 from jdcbct.solver.initial import initial_state
@@ -26,7 +28,6 @@ from jdcbct.solver.region import resampled
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 from jdcbct.solver.sweep import root_mean
-from jdcbct.validation import validated
 
 _SOLID_RED = 0.2  # the image's change is measured where it is denser than this
 

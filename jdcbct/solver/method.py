@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jdcbct.errors import InputError
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import require
 from jdcbct.physics.curve import Curve, tissue_curve
 from jdcbct.solver.parts import ImageUpdate, Prior, PriorFunction, ScatterEstimate, ScatterFunction
 from jdcbct.solver.schedule import Schedule
-from jdcbct.validation import require
 
 
 def _is_function(leaf: Any) -> bool:

@@ -1,13 +1,13 @@
 """Our method and the paper's, as parts for the one loop."""
 
-from jdcbct.limits import MAX_VIEWS
+from jdcbct._util.limits import MAX_VIEWS
 from jdcbct.physics.curve import polyquant_curve
 from jdcbct.scatter.body import OVERHANG_MM
-from jdcbct.solver.hybrid import HybridScatter
+from jdcbct.solver.estimates.hybrid import HybridScatter
 from jdcbct.solver.method import Method
-from jdcbct.solver.paper_sart import PaperSart
-from jdcbct.solver.sart import WeightedSart
 from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.updates.paper_sart import PaperSart
+from jdcbct.solver.updates.sart import WeightedSart
 
 
 def default_method(overhang_mm: float = OVERHANG_MM) -> Method:

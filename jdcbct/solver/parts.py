@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdcbct.errors import InputError
-from jdcbct.geometry import Grid
+from jdcbct._util.errors import InputError
+from jdcbct._util.validation import require_real
+from jdcbct.geometry.grid import Grid
 from jdcbct.solver.correction import non_negative
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
-from jdcbct.validation import require_real
 
 
 class Prior(eqx.Module):

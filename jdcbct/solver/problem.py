@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct.batches import Batches
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.batches import Batches
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.matter import Matter
 from jdcbct.physics.model import Model
 from jdcbct.projection.fdk import FdkWeights

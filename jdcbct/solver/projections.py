@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdcbct.fusion import materialise, take
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.fusion import materialise, take
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -21,25 +22,6 @@ _GOLDEN = (5**0.5 - 1) / 2
 def golden_order(count: int) -> Int[np.ndarray, " count"]:
     """The numbers up to `count`, each as far as it can be from those just before it."""
     return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
-
-
-def fill_masked(
-    counts: Float[Array, "n rows columns"],
-    valid: Bool[Array, "n rows columns"],
-    flat: Float[Any, "#n rows columns"],
-    always: bool = False,
-) -> Float[Array, "n rows columns"]:
-    """Masked pixels take their neighbours' transmission, for the steps that cannot skip a pixel."""
-
-    def patch() -> Array:
-        near, near_flat = (
-            lax.reduce_window(jnp.where(valid, a, 0), 0.0, lax.add, (1, 3, 3), (1, 1, 1), "SAME")
-            for a in (counts, flat)
-        )
-        known = near_flat > 0
-        return jnp.where(valid, counts, flat * jnp.where(known, near, 1) / jnp.where(known, near_flat, 1))
-
-    return patch() if always else lax.cond(valid.all(), lambda: counts, patch)
 
 
 class Projections(eqx.Module):

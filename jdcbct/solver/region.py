@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jdcbct.fusion import materialise
-from jdcbct.geometry import Geometry, Grid
+from jdcbct._util.fusion import materialise
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.slabs import voxelwise
 
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jdcbct.errors import InputError
-from jdcbct.limits import MAX_VIEWS
-from jdcbct.precision import is_traced
+from jdcbct._util.errors import InputError
+from jdcbct._util.limits import MAX_VIEWS
+from jdcbct._util.precision import is_traced
 
 
 class Schedule(eqx.Module):

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jdcbct._util.fusion import materialise, take
+from jdcbct._util.nodes import expand, shrink
 from jdcbct.forward.counts import restore
-from jdcbct.fusion import materialise, take
-from jdcbct.geometry import Geometry
-from jdcbct.nodes import expand, shrink
+from jdcbct.forward.masks import fill_masked
+from jdcbct.geometry.views import Geometry
 from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.solver.correction import corrected_lines, non_negative
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.projections import fill_masked
 
 _VALID_SHARE = 0.6  # of its pixels, for a binned one to count
 _CHECKPOINTS = 8  # images that reverse mode keeps, however many subsets there are; it recomputes the rest

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jdcbct.geometry import Grid
+from jdcbct.geometry.grid import Grid
 from jdcbct.solver.region import resampled
 
 

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct.fusion import take
-from jdcbct.nodes import NODES, shrink
+from jdcbct._util.fusion import take
+from jdcbct._util.nodes import NODES, shrink
 from jdcbct.projection.slabs import voxelwise
 from jdcbct.solver.correction import SHADOW
 from jdcbct.solver.parts import Prior, call_part

@@ -6,7 +6,7 @@ import xraylib
 
 import jdcbct
 from jdcbct import metrics
-from jdcbct.result import History, Status
+from jdcbct.data.result import History, Status
 from jdcbct.simulate import Truth
 
 

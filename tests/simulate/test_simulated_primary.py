@@ -11,7 +11,7 @@ import xraylib
 
 import jdcbct
 from jdcbct.cli import main
-from jdcbct.io.truth_file import read_red_volume, read_truth
+from jdcbct.io.native.truth_file import read_red_volume, read_truth
 from jdcbct.simulate import PHANTOMS, SCANNERS, cylinder_phantom, phantom, simulate_scan, volume_phantom
 
 GEOMETRY = SCANNERS["head"].geometry(4, 64)

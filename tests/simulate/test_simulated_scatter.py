@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import jdcbct
 from experiments import multiple_scatter
-from jdcbct.io.truth_file import write_truth
-from jdcbct.nodes import shrink
+from jdcbct._util.nodes import shrink
+from jdcbct.io.native.truth_file import write_truth
 from jdcbct.physics.tabulate import ideal_flat
 from jdcbct.simulate import SCANNERS, simulate_scan, volume_phantom
 

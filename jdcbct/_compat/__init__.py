@@ -1,0 +1,1 @@
+"""All that exists only so that programs written for older releases keep working."""

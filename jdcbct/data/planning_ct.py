@@ -1,0 +1,78 @@
+"""A planning CT as plain data, and where a scan lies in it."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import itertools
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Real, Shaped
+
+from jdcbct.data.doubts import Doubt
+
+
+def along_patient_axes(
+    values: Shaped[np.ndarray, "z y x"], to_patient: Float[np.ndarray, "3 4"]
+) -> tuple[Shaped[np.ndarray, "k j i"], Float[np.ndarray, "3 4"]]:
+    """The voxels, reordered to run most nearly along LPS, and the map from their new indices to it."""
+    steps, origin = to_patient[:, :3], to_patient[:, 3]
+    order = np.array(max(itertools.permutations(range(3)), key=lambda o: abs(steps[:, o].diagonal().prod())))
+    values, steps = values.transpose(2 - order[::-1]), steps[:, order]
+    signs = np.where(steps.diagonal() < 0, -1, 1)
+    origin = origin + steps @ ((signs < 0) * (np.array(values.shape[::-1]) - 1))
+    return values[:: signs[2], :: signs[1], :: signs[0]], np.column_stack([steps * signs, origin])
+
+
+class PlanningCt(eqx.Module):
+    """A CT in Hounsfield units, in its own patient frame. Get one from `read_ct`.
+
+    Attributes:
+        hu: The CT numbers, as `[z, y, x]`: slice, row and column.
+        to_patient: From a voxel's indices (x, y, z, 1) to DICOM's LPS, in mm.
+        table: Rows of rising HU, and of RED that never falls. None stands for a generic table.
+        position: How the patient lay, such as "HFS", if the file says.
+        name: The name of its file or folder.
+        headers: For a DICOM series, each slice's `pydicom.Dataset`, without its pixels.
+        doubts: The warnings that were raised on reading it. A result that is made with it keeps them.
+    """
+
+    hu: Real[np.ndarray, "z y x"]
+    to_patient: Float[np.ndarray, "3 4"]
+    table: Float[np.ndarray, "knots 2"] | None = None
+    position: str | None = eqx.field(static=True, default=None)
+    name: str = eqx.field(static=True, default="")
+    headers: tuple[Any, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+
+    def in_patient_axes(self) -> PlanningCt:
+        """The same voxels, reordered so that x, y and z run most nearly to the left, back and head."""
+        hu, to_patient = along_patient_axes(self.hu, self.to_patient)
+        return dataclasses.replace(self, hu=hu, to_patient=to_patient)
+
+    def fingerprint(self) -> str:
+        """The same for the same CT numbers at the same places, whatever file held them."""
+        ct = self.in_patient_axes()
+        # Off the round numbers that positions have, so that a header's rounding does not tip them.
+        digest = hashlib.sha256(np.floor(ct.to_patient * 100 + 0.37).astype("<i8").tobytes())
+        for plane in ct.hu:
+            digest.update(np.rint(plane).astype("<i4").tobytes())
+        return digest.hexdigest()[:16]
+
+
+class Registration(eqx.Module):
+    """Where a result lies in a planning CT.
+
+    Attributes:
+        pose: A turn and a shift, from the result's (x, y, z, 1) to the CT's LPS, in mm.
+        agreement: The correlation of the two images' detail where both see, up to 1.
+        ct_name: The CT's `name`.
+        ct_fingerprint: Its `fingerprint`.
+    """
+
+    pose: Float[np.ndarray, "3 4"]
+    agreement: float
+    ct_name: str = eqx.field(static=True, default="")
+    ct_fingerprint: str = eqx.field(static=True, default="")

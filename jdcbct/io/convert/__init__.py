@@ -1,5 +1,0 @@
-"""From any reader's `Source`, with the user's settings, to a scan file."""
-
-from jdcbct.io.convert.pipeline import convert
-
-__all__ = ["convert"]

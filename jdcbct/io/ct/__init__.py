@@ -1,0 +1,1 @@
+"""A planning CT in any format, and its table from HU to RED."""

@@ -1,0 +1,1 @@
+"""DICOM headers, and the series and structure sets that we write."""

@@ -1,0 +1,1 @@
+"""Other software's projections and geometry, one module for each format."""

@@ -1,0 +1,1 @@
+"""The host's side of each task. The command and the public functions both call these."""

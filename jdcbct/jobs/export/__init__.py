@@ -1,0 +1,1 @@
+"""Write a result for other software."""

@@ -1,0 +1,1 @@
+"""Priors: what is known of images besides the data."""

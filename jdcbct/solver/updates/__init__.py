@@ -1,0 +1,1 @@
+"""Image updates: each brings the image nearer to the scatter-corrected data."""

@@ -1,0 +1,156 @@
+"""Each fault is corrected or named first. `experiments/fault_table.py` does the same at real sizes."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jdcbct
+from experiments import faults
+from jdcbct.checks.image_doubts import doubts_about_materials
+from jdcbct.checks.leftovers import leftovers_of
+from jdcbct.checks.scan import doubts_about_scan
+from jdcbct.checks.stray_signal import doubts_about_stray_signal
+from jdcbct.metrics import rmse
+from jdcbct.preprocess.defects import find_bad_frames
+from jdcbct.preprocess.pipeline import preprocess
+from jdcbct.solver import loop
+from tests.support import blocks
+from tests.support.blocks import DEFAULT, codes, corrected, scattered
+
+pytestmark = [pytest.mark.filterwarnings("ignore::jdcbct.DataWarning"), pytest.mark.xdist_group("solver")]
+SCAN = blocks.ball_scan(blocks.geometry())
+
+
+def found(scan):
+    return {doubt.code: doubt.message for doubt in doubts_about_scan(scan)[0]}
+
+
+def test_a_sound_scan_passes_every_check_and_says_that_it_is_not_commissioned():
+    status = corrected().status
+    assert not status.warnings and status.commissioned is False
+    assert not {"spectrum", "glare", "motion"} & {each.code for each in status.unchecked}
+
+
+def test_bad_frames_and_stuck_pixels_are_named_and_harmless():
+    scan = faults.stuck_pixels(scattered()[0], 0.01)
+    scan.data[7], scan.data[30:32] = scan.flat, 5
+    result = jdcbct.reconstruct(scan, method=DEFAULT)
+    assert codes(result) == ["frames", "pixels"]
+    assert "blank or open beam" in (message := result.status.warnings[0].message) and "7, 30, 31," in message
+    assert rmse(result.red, corrected().red) < 0.02  # 50 views are few, so each one counts
+    assert blocks.means(result.red, result.grid) == pytest.approx((1, blocks.BONE), rel=0.012)
+    assert len(result.scatter_nodes) == len(result.tube_output) == 50
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (lambda scan: faults.glare(faults.drifting(scan), 0.05), "glare"),
+        (lambda scan: faults.moved(scan, 4.0), "motion"),
+        (lambda scan: faults.stretched_angles(scan, 0.04), "angles"),
+        (lambda scan: faults.wrong_voltage(scan, 0.45), "beam"),
+        (lambda scan: SCAN, "grid"),
+    ],
+)
+def test_the_first_warning_names_the_cause(fault, cause):
+    with pytest.warns(jdcbct.DataWarning) as raised:
+        result = jdcbct.reconstruct(fault(scattered()[0]), method=DEFAULT)
+    assert codes(result)[0] == cause
+    assert [str(each.message) for each in raised] == [doubt.message for doubt in result.status.warnings]
+
+
+@pytest.mark.parametrize(("stated", "cause"), [(None, ["field"]), (np.array([-42.0, 42, -140, 140]), [])])
+def test_scatter_from_beyond_cropped_rows_is_blamed_on_the_field(stated, cause):
+    scan = dataclasses.replace(faults.cropped_rows(scattered()[0], 12 / 32), field_mm=stated)
+    signal, scatter = (jdcbct.shrink(a, (32, 32)) for a in (scan.data, scattered()[1][:, 10:-10]))
+    # A beam of these rows alone would give half of the scatter.
+    state = jdcbct.State(
+        np.zeros((1, 1, 1)), scatter / 2, signal, 0 * signal, *map(np.array, (0.0, False, 0, 0.0))
+    )
+    problem = jdcbct.prepare(scan, DEFAULT)
+    left = leftovers_of(problem, state, np.ones((32, 32), bool))
+    findings = doubts_about_stray_signal(preprocess(scan), left, problem, state, True, False)
+    assert [each.code for each in findings if isinstance(each, jdcbct.Doubt)] == cause
+
+
+def test_metal_that_shows_only_in_a_later_image_is_read_as_titanium():
+    titanium = jdcbct.material("Ti").red
+
+    def hands_over(problem, state, step, prior):
+        bright = problem.model.matter.red_from(problem.metal.relative_attenuation(np.float32([titanium])))
+        return state.replace(red=state.red.at[14:17, 18:21, 18:21].set(bright[0]))
+
+    class Update(jdcbct.ImageUpdate):
+        __call__ = staticmethod(hands_over)
+
+    method = dataclasses.replace(blocks.without_scatter(), update=Update())
+    problem = jdcbct.prepare(SCAN, method)
+    zeros = np.zeros((50, 32, 32), np.float32)
+    numbers = map(jnp.asarray, (np.float32(0), False, 0, np.float32(0)))
+    state = jdcbct.State(jnp.ones(problem.domain.shape, "float32"), zeros, zeros, zeros, *numbers)
+    start = loop.Progress(state, jnp.int32(0), jnp.asarray(False))
+    assert hands_over(problem, state, None, None).red.max() > 1.4 * titanium
+    after = loop.update_image(problem, method, start, method.steps[0])[0].state
+    assert after.has_metal and after.scatter_change == np.inf
+    assert (after.red.max(), after.red.min()) == pytest.approx((titanium, 1), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("red", "materials", "expected"),
+    [(1.0, None, []), (0.95, None, []), (0.25, None, ["beam"]), (0.87, None, ["materials"]),
+     (1.15, ["acrylic"], []), (0.66, ["acrylic"], ["beam"])],
+)  # fmt: skip
+def test_the_bulk_must_lie_near_a_material(red, materials, expected):
+    image = np.pad(np.full((6, 20, 20), red, np.float32), 3)
+    curve = jdcbct.material_curve(materials) if materials else jdcbct.tissue_curve()
+    assert [each.code for each in doubts_about_materials(image, image >= 0, curve, 0.0)] == expected
+
+
+@pytest.mark.parametrize(
+    "bad", [[], [0], [0, 1, 2, 49], [10, 12, 13], list(range(20, 35)), list(range(3, 50, 7))]
+)
+@pytest.mark.parametrize("kind", ["open", "blank", "half", "dim"])
+def test_exactly_the_bad_frames_are_found_in_any_order(bad, kind):
+    lines, order = -np.log(SCAN.data / SCAN.flat), np.random.default_rng(0).permutation(50)
+    lines[bad] = {
+        "open": 0,
+        "blank": 9,
+        "half": np.where(np.arange(40) < 20, 9, lines[bad]),
+        "dim": lines[bad] + 1,
+    }[kind]
+    assert sorted(order[find_bad_frames(lines[order], SCAN.geometry.angles_deg[order])]) == bad
+
+
+def test_a_stuck_pixel_is_left_out_of_its_bin_and_named(tmp_path):
+    noisy = np.float32(np.random.default_rng(0).poisson(SCAN.data))
+    jdcbct.write_scan(tmp_path / "sound.h5", dataclasses.replace(SCAN, data=noisy))
+    noisy[:, 15, 12] = 0.9 * SCAN.flat.max()
+    jdcbct.write_scan(tmp_path / "stuck.h5", dataclasses.replace(SCAN, data=noisy))
+    sound, stuck = (jdcbct.read_scan(tmp_path / f"{name}.h5", 2) for name in ("sound", "stuck"))
+    np.testing.assert_allclose(stuck.data, sound.data, rtol=0.2)
+    assert "(15, 12)" in found(stuck)["pixels"] and not found(sound)
+
+
+def test_a_misplaced_axis_is_named():
+    assert list(found(dataclasses.replace(SCAN, data=np.roll(SCAN.data, 3, 2)))) == ["axis"]
+
+
+def test_a_bead_on_the_axis_is_no_bad_pixel():
+    data = SCAN.data.copy()
+    data[:, 16, [19, 8]] *= 0.4
+    assert found(dataclasses.replace(SCAN, data=data))["pixels"].count("(16, ") == 1
+
+
+@pytest.mark.parametrize(("columns_past_axis", "narrow"), [(2.5, True), (10, False)])
+def test_a_half_fan_with_a_narrow_overlap_is_named(columns_past_axis, narrow):
+    scan = blocks.ball_scan(blocks.geometry(offset=7.0 * (20 - columns_past_axis)))
+    assert ("overlap" in found(scan)) == narrow
+
+
+def test_prepare_warns_of_what_it_corrects():
+    bowtie = dataclasses.replace(blocks.BEAM, bowtie_mm=60 * np.linspace(-1, 1, 40) ** 2)
+    scan = dataclasses.replace(blocks.ball_scan(blocks.geometry(), bowtie), beam=blocks.BEAM)
+    with pytest.warns(jdcbct.DataWarning, match="bowtie"):
+        jdcbct.prepare(scan, DEFAULT)

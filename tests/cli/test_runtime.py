@@ -1,0 +1,106 @@
+"""What the command sets up around JAX, and what it shows while it runs."""
+
+import logging
+import os
+import re
+import time
+import types
+
+import jax
+import pytest
+
+import jdcbct
+from jdcbct.cli import runtime
+from jdcbct.jobs.reconstruct import progress
+from jdcbct.jobs.reconstruct.memory import require_volume_memory
+
+USUAL = {
+    "jax_compilation_cache_dir": None,
+    "jax_enable_compilation_cache": True,
+    "jax_compilation_cache_max_size": -1,
+    "jax_persistent_cache_min_compile_time_secs": 1.0,
+}
+
+
+@pytest.fixture
+def configured(tmp_path, monkeypatch):
+    def configure(**chosen):
+        values = USUAL | chosen
+        config = types.SimpleNamespace(values=values, update=values.__setitem__)
+        monkeypatch.setattr(runtime, "jax", types.SimpleNamespace(config=config))
+        monkeypatch.setattr(runtime.platformdirs, "user_cache_dir", lambda _: tmp_path)
+        runtime._keep_compiled_code()
+        return values
+
+    return configure
+
+
+def test_our_cache_is_bounded_and_holds_only_what_can_be_evicted(configured, tmp_path):
+    for name in ("old-cache", "new-cache", "new-atime"):
+        (tmp_path / name).touch()
+    values = configured()
+    assert (
+        values["jax_compilation_cache_dir"] == str(tmp_path) and values["jax_compilation_cache_max_size"] > 0
+    )
+    assert sorted(os.listdir(tmp_path)) == ["new-atime", "new-cache"]
+
+
+def test_the_users_cache_settings_win(configured, monkeypatch):
+    own = {"jax_compilation_cache_dir": "mine", "jax_persistent_cache_min_compile_time_secs": 5.0}
+    assert configured(**own) == USUAL | own
+    assert configured(jax_enable_compilation_cache=False)["jax_compilation_cache_dir"] is None
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", "-1")
+    assert configured()["jax_compilation_cache_max_size"] == -1
+
+
+def test_open_mpi_5_is_detected():
+    ranks = {
+        f"OMPI_COMM_WORLD_{name}": n
+        for name, n in (("RANK", "5"), ("SIZE", "8"), ("LOCAL_RANK", "1"), ("LOCAL_SIZE", "4"))
+    }
+    found = runtime.peers(job := ranks | {"PMIX_NAMESPACE": "prterun-gpu-node-01-4099@1"})
+    assert found == {
+        "coordinator_address": "gpu-node-01:65532",
+        "num_processes": 8,
+        "process_id": 5,
+        "local_device_ids": [1],
+    }
+    assert runtime.peers(job | {"JDCBCT_COORDINATOR": "head:99"})["coordinator_address"] == "head:99"
+    assert runtime.peers(job | {"OMPI_MCA_orte_hnp_uri": "version 4"}) == runtime.peers({}) == {}
+
+
+def test_a_fall_back_to_the_cpu_is_shown(capsys):
+    runtime._quieten_logs()
+    logging.getLogger("jax._src.xla_bridge").warning(
+        "a CUDA-enabled jaxlib is not installed. Falling back to cpu."
+    )
+    assert re.fullmatch(r"note: .*Falling back to cpu.*`cuda` extra.\n", capsys.readouterr().err)
+    assert re.fullmatch(rf"{jax.device_count()} CPU devices?", runtime.describe_devices())
+
+
+def test_a_device_must_hold_its_share_of_the_projections():
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 8e9})
+    grid = jdcbct.Grid((64, 64, 64), 1.0)
+    require_volume_memory(grid, [gpu], 2 * 10**9, are_read=True, sharing=4)
+    with pytest.raises(jdcbct.InputError, match=r"on the device.*--bin"):
+        require_volume_memory(grid, [gpu], 2 * 10**9, are_read=True)
+
+
+def test_the_bar_names_its_stage_moves_within_it_and_does_not_count_compiling(capsys, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(progress, "_TICK_S", 0.01)
+    with progress.ProgressBar({("starting image", 0): 1.0, ("image", 0): 9.0}, True) as bar:
+        with bar.stage("starting image", 0):
+            with bar.compiling():
+                clock[0] += 100
+            clock[0] += 10
+        with bar.stage("image", 0):
+            clock[0] += 18
+            shown, deadline = "", time.monotonic() + 30
+            while "28%" not in shown and time.monotonic() < deadline:
+                shown += capsys.readouterr().err
+    assert "compiling" in shown
+    assert re.search(
+        r"iteration 1 of 1: image +10%.*about 01:30 left(.|\r)*image +28%.*about 01:12 left", shown
+    )

@@ -1,0 +1,91 @@
+"""`jdcbct reconstruct` on many scans."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jdcbct
+from jdcbct.cli import course, main
+from tests.support import blocks
+
+
+def write_scan(path, insert_mm=20.0, date=""):
+    Path(path).parent.mkdir(exist_ok=True)
+    scan = blocks.ball_scan(blocks.geometry(), insert_mm=insert_mm)
+    jdcbct.write_scan(path, dataclasses.replace(scan, label=jdcbct.ScanLabel(date=date)))
+
+
+def run(words):
+    return main(["reconstruct", "--method", "uncorrected", "--quiet", *words.split()])
+
+
+def stamps(folder="red"):
+    return {path.name: path.stat().st_mtime_ns for path in Path(folder).iterdir()}
+
+
+@pytest.fixture(autouse=True)
+def fractions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for day in (1, 2, 3):
+        write_scan(f"scans/f{day}.h5", 14.0 + 2 * day, f"2026-03-0{day}")
+
+
+def test_it_goes_on_past_a_damaged_scan_and_a_second_call_does_nothing(capsys):
+    whole = Path("scans/f2.h5").read_bytes()
+    Path("scans/f2.h5").write_bytes(whole[:5000])
+    assert run("scans/f1.h5 scans/f2.h5 scans/f3.h5 -o red") == 2
+    said, first = capsys.readouterr(), stamps()
+    assert sorted(first) == ["f1.h5", "f3.h5"]
+    assert "1 of 3 scans refused: scans/f2.h5" in said.err
+    assert said.out.splitlines()[3].split()[:3] == ["scans/f3.h5", "2026-03-03", "reconstructed"]
+    assert jdcbct.read_result("red/f3.h5").red.sum() > jdcbct.read_result("red/f1.h5").red.sum()
+
+    assert run("scans -o red") == 2
+    assert stamps() == first and capsys.readouterr().out.count("skipped") == 2
+    Path("scans/f2.h5").write_bytes(whole)
+    assert run("scans -o red") == 0
+    assert stamps().items() > first.items()
+
+
+def test_a_changed_scan_or_option_is_done_again_and_a_strangers_file_is_kept(capsys):
+    assert run("scans -o red/") == 0
+    first = stamps()
+    write_scan("scans/f1.h5", 10.0)
+    assert run("scans -o red/") == 0
+    assert [name for name, stamp in stamps().items() if stamp != first[name]] == ["f1.h5"]
+    assert run("scans/f2.h5 -o red/ --seed 1") == 0
+    assert stamps()["f2.h5"] != first["f2.h5"] and "again: options changed" in capsys.readouterr().out
+
+    write_scan("other/f3.h5", 11.0)
+    assert run("other/f3.h5 -o red/") == 2
+    assert stamps()["f3.h5"] == first["f3.h5"] and "not known to be this scan's" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("scans -o scans/", "input"),
+        (". -o red/", "holds no scan files"),
+        ("scans/f1.h5 scans/f2.h5 -o red.h5", "names a folder"),
+        ("scans -o red/ --checkpoint state.h5", "for one scan"),
+        ("scans -o red/ --ct-table table.csv", "--planning-ct"),
+    ],
+)
+def test_refusals_change_nothing(capsys, words, cause):
+    before = stamps("scans")
+    assert run(words) == 2
+    assert cause in capsys.readouterr().err
+    assert stamps("scans") == before and not list(Path().glob("red*"))
+
+
+def test_scans_of_other_names_and_dates_stack():
+    stacked = jax.tree.map(lambda *a: np.stack(a), *(jdcbct.read_scan(f"scans/f{day}.h5") for day in (1, 2)))
+    assert stacked.data.shape == (2, 50, 32, 40)
+
+
+def test_scans_of_one_name_are_told_apart_by_their_folders():
+    scans = [Path(name) for name in ("mon/scan.h5", "tue/Scan.h5", "tue/extra.h5")]
+    assert course.result_names(scans) == ["mon_scan", "tue_Scan", "extra"]
