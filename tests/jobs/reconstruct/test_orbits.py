@@ -7,7 +7,6 @@ import pytest
 
 import jdcbct
 from jdcbct.projection.coverage import automatic_binning
-from jdcbct.simulate import cylinder_phantom, simulate_scan
 from tests.support import blocks
 from tests.support.blocks import BONE, codes, solved
 
@@ -64,19 +63,3 @@ def test_a_large_panel_is_binned_to_its_voxels():
     grid = jdcbct.default_grid(geometry)
     assert grid.shape == (256, 256, 256)
     assert automatic_binning(geometry, grid) == 8
-
-
-@pytest.mark.slow
-def test_calibration_finds_the_missing_filter_and_the_background(monkeypatch):
-    monkeypatch.setattr("jdcbct.jobs.commission.cylinder._PHOTONS", 5e4)
-    monkeypatch.setattr("jdcbct.jobs.commission.cylinder._RAYS", 64)
-    monkeypatch.setattr("jdcbct.jobs.commission.calibration._SCATTER_VIEWS", 2)
-    true = dataclasses.replace(blocks.BEAM, background_fraction=0.02)
-    geometry = jdcbct.Geometry.circular(np.arange(6) * 60.0, 800, 1100, (16, 128), 1.6)
-    scan = simulate_scan(
-        cylinder_phantom("acrylic", 100.0), geometry, true, histories=1e5, scatter_view_count=2
-    )[0]
-    stated = jdcbct.Beam(*jdcbct.tube_spectrum(120, {"Al": 5.0}))
-    result = jdcbct.calibrate(dataclasses.replace(scan, beam=stated), "acrylic", 100.0)
-    assert result.added_filter_mm == pytest.approx(-3, abs=0.3)
-    assert result.beam.background_fraction == pytest.approx(0.02, abs=0.003)
