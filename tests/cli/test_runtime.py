@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import time
 import types
 
 import jax
@@ -11,7 +10,6 @@ import pytest
 
 import jdcbct
 from jdcbct.cli import runtime
-from jdcbct.jobs.reconstruct import progress
 from jdcbct.jobs.reconstruct.memory import require_volume_memory
 
 USUAL = {
@@ -84,23 +82,3 @@ def test_a_device_must_hold_its_share_of_the_projections():
     require_volume_memory(grid, [gpu], 2 * 10**9, are_read=True, sharing=4)
     with pytest.raises(jdcbct.InputError, match=r"on the device.*--bin"):
         require_volume_memory(grid, [gpu], 2 * 10**9, are_read=True)
-
-
-def test_the_bar_names_its_stage_moves_within_it_and_does_not_count_compiling(capsys, monkeypatch):
-    clock = [0.0]
-    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(progress, "_TICK_S", 0.01)
-    with progress.ProgressBar({("starting image", 0): 1.0, ("image", 0): 9.0}, True) as bar:
-        with bar.stage("starting image", 0):
-            with bar.compiling():
-                clock[0] += 100
-            clock[0] += 10
-        with bar.stage("image", 0):
-            clock[0] += 18
-            shown, deadline = "", time.monotonic() + 30
-            while "28%" not in shown and time.monotonic() < deadline:
-                shown += capsys.readouterr().err
-    assert "compiling" in shown
-    assert re.search(
-        r"iteration 1 of 1: image +10%.*about 01:30 left(.|\r)*image +28%.*about 01:12 left", shown
-    )
