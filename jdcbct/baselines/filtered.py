@@ -17,25 +17,32 @@ from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 from jdcbct.solver.subsets import Subset
 
-MOST_SCATTER = 0.95  # of the measured signal
-_SUBTRACTION = 400.0  # repeats of the multiplicative correction that amount to subtracting
+# The largest share of the measured signal that is taken for scatter, so that some primary always remains.
+MOST_SCATTER = 0.95
+# So many repeats of the multiplicative correction amount to subtracting the scatter.
+_REPEATS_THAT_SUBTRACT = 400.0
 
 
 def _effective_water_per_mm(problem: Problem, state: State) -> Float[Array, ""]:
-    """The one attenuation of water that best explains the scan's mean view."""
+    """The one attenuation coefficient of water that best fits the scan's mean view, by least squares."""
     primary = jnp.maximum(state.signal - state.scatter, (1 - MOST_SCATTER) * state.signal)
-    lines = jnp.log(jnp.maximum(open_nodes(problem.model), 1e-20) / jnp.maximum(primary, 1e-20)).mean(0)
-    lines = jnp.maximum(expand(lines, problem.geometry.shape), 0)
-    thickness = water_equivalent_mm(lines, problem.model)
-    return (lines * thickness).sum() / (thickness**2).sum()
+    open_signal = jnp.maximum(open_nodes(problem.model), 1e-20)
+    lines_at_nodes = jnp.log(open_signal / jnp.maximum(primary, 1e-20)).mean(0)
+    lines = jnp.maximum(expand(lines_at_nodes, problem.geometry.shape), 0)
+    thickness_mm = water_equivalent_mm(lines, problem.model)
+    return (lines * thickness_mm).sum() / (thickness_mm**2).sum()
 
 
 def water_paths_mm(
     problem: Problem, state: State, subset: Subset, linearise: bool
 ) -> Float[Array, "n rows columns"]:
-    """Line integrals less scatter, in mm of water: through the spectrum, or else by one factor."""
+    """A subset's line integrals after scatter is subtracted, in mm of water.
+
+    With `linearise` they are converted through the spectrum, which removes water's beam hardening.
+    Without it they are divided by one attenuation coefficient.
+    """
     scatter = jnp.minimum(subset.scatter, MOST_SCATTER * subset.signal)
-    lines = corrected_lines(subset.signal, scatter, subset.open_signal, _SUBTRACTION)
+    lines = corrected_lines(subset.signal, scatter, subset.open_signal, _REPEATS_THAT_SUBTRACT)
     if linearise:
         return water_equivalent_mm(lines, problem.model)
     return lines / _effective_water_per_mm(problem, state)
@@ -43,8 +50,8 @@ def water_paths_mm(
 
 def filtered_state(problem: Problem, state: State, paths_of: Callable[[Subset], Array]) -> State:
     """The state with the FDK of `paths_of` as its image. FDK predicts no data, so it has no residual."""
-    image, _ = filtered_back_projection(problem, state.scatter, paths_of)
-    red = state.model(problem).matter.red_from(image)
+    attenuation, _ = filtered_back_projection(problem, state.scatter, paths_of)
+    red = state.model(problem).matter.red_from(attenuation)
     return state.replace(red=red, residual=jnp.float32(jnp.nan))
 
 
@@ -54,6 +61,7 @@ class Fdk(ImageUpdate):
     linearise: bool = eqx.field(static=True, default=True)
 
     def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
-        return filtered_state(
-            problem, state, lambda subset: water_paths_mm(problem, state, subset, self.linearise)
-        )
+        def paths_mm(subset: Subset) -> Array:
+            return water_paths_mm(problem, state, subset, self.linearise)
+
+        return filtered_state(problem, state, paths_mm)

@@ -16,8 +16,14 @@ from jdcbct.data.scan import Scan
 from jdcbct.solver.method import Method
 from jdcbct.solver.schedule import Schedule
 
-_SUBSETS, _SMALLEST_SUBSET, _PROXIMAL_STEPS = 30, 4, 240
-# They all misfit or keep moving on sound data, so they cannot speak for the scan.
+# Prox-Polyquant's ordered subsets. Mason used 24 or 32 subsets, and 300 to 500 steps.
+_PROXIMAL_SUBSETS = 30
+_FEWEST_VIEWS_PER_SUBSET = 4
+_PROXIMAL_STEPS = 240
+# The length of its steps, as a multiple of one over the bound on the likelihood's curvature.
+_PROXIMAL_RELAXATION = 2.0
+
+# Every baseline misfits sound data or keeps changing on them, so its misfit says nothing about the scan.
 _baseline = functools.partial(Method, fits_data=False)
 
 
@@ -29,7 +35,7 @@ def uncorrected(scan: Scan, linearise: bool = True) -> Method:
         scan: The scan; this method needs nothing from it.
         linearise: Turn line integrals into mm of water through the spectrum, or else by one factor.
     """
-    return _baseline("uncorrected", None, Fdk(linearise), Schedule(1))
+    return _baseline("uncorrected", scatter=None, update=Fdk(linearise), steps=Schedule(1))
 
 
 @validated
@@ -40,7 +46,9 @@ def ibhc(scan: Scan, linearise: bool = True) -> Method:
         scan: The scan; this method needs nothing from it.
         linearise: Turn line integrals into mm of water through the spectrum, or else by one factor.
     """
-    return _baseline("ibhc", None, ReferencelessHardening(linearise), Schedule([1, 1, 1]))
+    return _baseline(
+        "ibhc", scatter=None, update=ReferencelessHardening(linearise), steps=Schedule([1, 1, 1])
+    )
 
 
 @validated
@@ -52,7 +60,8 @@ def pmsc(scan: Scan, linearise: bool = True) -> Method:
         linearise: Turn line integrals into mm of water through the spectrum, or else by one factor.
     """
     steps = Schedule([1, 1, 1, 1], effort=[0.25, 0.25, 0.5, 1])
-    return _baseline("pmsc", MonochromaticScatter.for_scan(scan), Fdk(linearise), steps)
+    scatter = MonochromaticScatter.for_scan(scan)
+    return _baseline("pmsc", scatter=scatter, update=Fdk(linearise), steps=steps)
 
 
 @validated
@@ -63,14 +72,18 @@ def fasks(scan: Scan, linearise: bool = True) -> Method:
         scan: The scan, whose distances and beam the method is calibrated for.
         linearise: Turn line integrals into mm of water through the spectrum, or else by one factor.
     """
-    return _baseline("fasks", calibrate_fasks(water_bench(scan)), Fdk(linearise), Schedule(1))
+    scatter = calibrate_fasks(water_bench(scan))
+    return _baseline("fasks", scatter=scatter, update=Fdk(linearise), steps=Schedule(1))
 
 
 def _proximal(name: str, update: ProxPolyquant, scan: Scan) -> Method:
-    """Momentum builds up by the step, not by the pass, so the number of steps is what is held fixed."""
-    size = max(scan.geometry.views // _SUBSETS, _SMALLEST_SUBSET)
-    passes = math.ceil(_PROXIMAL_STEPS / math.ceil(scan.geometry.views / size))
-    return _baseline(name, None, update, Schedule([1] * passes, relaxation=2.0), views_per_subset=size)
+    """Momentum builds up with each step, so the number of steps is fixed and the passes follow from it."""
+    views = scan.geometry.views
+    views_per_subset = max(views // _PROXIMAL_SUBSETS, _FEWEST_VIEWS_PER_SUBSET)
+    subsets = math.ceil(views / views_per_subset)
+    passes = math.ceil(_PROXIMAL_STEPS / subsets)
+    steps = Schedule([1] * passes, relaxation=_PROXIMAL_RELAXATION)
+    return _baseline(name, scatter=None, update=update, steps=steps, views_per_subset=views_per_subset)
 
 
 @validated
@@ -90,7 +103,8 @@ def polysks(scan: Scan) -> Method:
     Args:
         scan: The scan, whose distances and beam the method is calibrated for.
     """
-    return _proximal("polysks", ProxPolyquant(kernels=calibrate_polysks(water_bench(scan))), scan)
+    kernels = calibrate_polysks(water_bench(scan))
+    return _proximal("polysks", ProxPolyquant(kernels=kernels), scan)
 
 
 BASELINES: dict[str, Callable[[Scan], Method]] = {

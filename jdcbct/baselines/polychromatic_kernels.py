@@ -1,6 +1,7 @@
 """PolySKS: scatter from the current image's projections, by a kernel for each energy, and its calibration."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,9 +15,9 @@ from jdcbct.baselines.blur import blurred
 from jdcbct.baselines.water_bench import (
     Bench,
     Cylinders,
-    Spread,
+    PencilScatter,
     cylinders,
-    pencil_beams,
+    monoenergetic_pencil_beams,
     ring_sums,
     squared_distances_mm2,
     tune,
@@ -24,9 +25,12 @@ from jdcbct.baselines.water_bench import (
 from jdcbct.physics.materials import material
 from jdcbct.scatter.kernel import convolve
 
+# Kernels are fitted at these quantiles of the spectrum that is detected behind water.
 _SPECTRUM_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.97)
-# The edge factor's strength, its smoothing in mm, and its longest shift over the broad width.
-_PUBLISHED_EDGE, _HIGHEST_EDGE = [2.6, 15.5, 15 / 35], [20.0, 150.0, 3.0]
+_PARAMETERS_PER_ENERGY = 5
+# Where the tuning of `PolychromaticKernels.edge` starts, and its upper limits.
+_PUBLISHED_EDGE = [2.6, 15.5, 15 / 35]
+_HIGHEST_EDGE = [20.0, 150.0, 3.0]
 
 
 class PolychromaticKernels(eqx.Module):
@@ -37,17 +41,25 @@ class PolychromaticKernels(eqx.Module):
 
     energy_kev: Float[Array, " k"]
     table: Float[Array, "5 k"]
-    """ln K_N, ln of the narrow width in mm, ln K_B, h₁ and h₂."""
+    """For each energy: ln K_N, ln of the narrow width in mm, ln K_B, h₁ and h₂."""
     broad_mm: Float[Array, ""]
+    """The width of the broad Gaussian, which all energies share."""
     air_gap_mm: Float[Array, ""]
+    """From the middle of the water to the panel, during the calibration."""
     edge: Float[Array, " 3"]
+    """The edge factor's strength, its smoothing in mm, and its longest shift over the broad width."""
 
     def _edge_factor(self, thickness_mm: Float[Array, "r c"], cell_mm: tuple[float, ...]) -> Array:
-        """Where thickness changes fast, part of the slab that would scatter again is missing."""
-        strength, smoothing_mm, longest = self.edge
-        smooth = blurred(thickness_mm, smoothing_mm, cell_mm)
-        shifts = jnp.stack(jnp.gradient(smooth, *cell_mm)) * smooth * strength / self.broad_mm
-        return jnp.exp(-(jnp.minimum(jnp.abs(shifts), longest) ** 2).sum(0))
+        """Where thickness changes fast, part of the slab that would scatter again is missing.
+
+        The factor is exp(-|s|²), where s = strength · T ∇T / broad width, capped along each axis.
+        """
+        strength, smoothing_mm, longest_shift = self.edge
+        smooth_mm = blurred(thickness_mm, smoothing_mm, cell_mm)
+        slopes = jnp.stack(jnp.gradient(smooth_mm, *cell_mm))
+        shifts = slopes * smooth_mm * strength / self.broad_mm
+        shifts = jnp.minimum(jnp.abs(shifts), longest_shift)
+        return jnp.exp(-(shifts**2).sum(0))
 
     def __call__(
         self,
@@ -59,58 +71,89 @@ class PolychromaticKernels(eqx.Module):
         cell_mm: tuple[float, ...],
     ) -> Float[Array, "r c"]:
         """One view's scatter at the nodes, for an object whose centroid is `air_gap_mm` from the panel."""
-        narrow, width, broad, h1, h2 = (
+        log_narrow_height, log_narrow_mm, log_broad_height, h1, h2 = (
             jnp.interp(energy_kev, self.energy_kev, row)[:, None, None] for row in self.table
         )
-        thickness_mm, depth = jnp.maximum(thickness_mm, 1e-6), jnp.maximum(depth, 0)
-        zoom = air_gap_mm / self.air_gap_mm
-        once = shrink(open_signal * jnp.exp(narrow - depth) * thickness_mm, NODES)
-        often = shrink((open_signal * jnp.exp(broad - h1 * depth + h2 * jnp.log(thickness_mm))).sum(0), NODES)
-        often *= self._edge_factor(shrink(thickness_mm, NODES), cell_mm)
-        scatter = convolve(once, lambda r2: jnp.exp(-r2 / (zoom * jnp.exp(width)) ** 2), cell_mm).sum(0)
-        scatter += convolve(often, lambda r2: jnp.exp(-r2 / (zoom * self.broad_mm**2)), cell_mm)
-        return jnp.maximum(scatter, 0) / zoom**2
+        thickness_mm = jnp.maximum(thickness_mm, 1e-6)
+        depth = jnp.maximum(depth, 0)
+        magnification = air_gap_mm / self.air_gap_mm
+
+        narrow_source = shrink(open_signal * jnp.exp(log_narrow_height - depth) * thickness_mm, NODES)
+        broad_height = jnp.exp(log_broad_height - h1 * depth + h2 * jnp.log(thickness_mm))
+        broad_source = shrink((open_signal * broad_height).sum(0), NODES)
+        broad_source *= self._edge_factor(shrink(thickness_mm, NODES), cell_mm)
+
+        def narrow_kernel(squared_mm2: Any) -> Array:
+            return jnp.exp(-squared_mm2 / (magnification * jnp.exp(log_narrow_mm)) ** 2)
+
+        def broad_kernel(squared_mm2: Any) -> Array:
+            return jnp.exp(-squared_mm2 / (magnification * self.broad_mm**2))
+
+        narrow = convolve(narrow_source, narrow_kernel, cell_mm).sum(0)
+        broad = convolve(broad_source, broad_kernel, cell_mm)
+        return jnp.maximum(narrow + broad, 0) / magnification**2
 
 
-def _fit(bench: Bench, energy_kev: np.ndarray, spreads: list[Spread]) -> tuple[np.ndarray, float]:
+def _fit_table(
+    bench: Bench, energy_kev: np.ndarray, pencils: list[PencilScatter]
+) -> tuple[np.ndarray, float]:
     """The table, and the broad width that all energies share. Each slab counts relative to its scatter."""
-    squared, gap = squared_distances_mm2(bench), bench.air_gap_mm
-    mu = material("water").attenuation_per_mm(energy_kev)
+    squared_mm2 = squared_distances_mm2(bench)
+    water_per_mm = material("water").attenuation_per_mm(energy_kev)
 
-    def misfit(x: np.ndarray) -> np.ndarray:
-        wide, misses = ring_sums(bench, np.exp(-squared / np.exp(2 * x[-1]))), []
-        for (narrow, width, broad, h1, h2), per_mm, (water_mm, rings) in zip(
-            x[:-1].reshape(-1, 5), mu, spreads, strict=True
-        ):
-            peak = ring_sums(bench, np.exp(-squared / np.exp(2 * width)))
-            predicted = np.outer(np.exp(narrow - per_mm * water_mm) * water_mm, peak)
-            predicted += np.outer(np.exp(broad - h1 * per_mm * water_mm) * water_mm**h2, wide)
-            misses.append((predicted - rings) / rings.sum(1, keepdims=True))
-        return np.ravel(misses)
+    def gaussian_rings(log_width_mm: float) -> np.ndarray:
+        return ring_sums(bench, np.exp(-squared_mm2 / np.exp(2 * log_width_mm)))
 
-    each = [*np.log([1e-2 / gap**2, 0.1 * gap, 1e-3 / gap**2]), 0.85, 1.1]
-    x = least_squares(misfit, [*each * len(spreads), np.log(0.7 * gap)]).x
-    return x[:-1].reshape(-1, 5).T, float(np.exp(x[-1]))
+    def misfit(parameters: np.ndarray) -> np.ndarray:
+        rows = parameters[:-1].reshape(-1, _PARAMETERS_PER_ENERGY)
+        broad_rings = gaussian_rings(parameters[-1])
+        errors = []
+        for row, per_mm, (water_mm, rings) in zip(rows, water_per_mm, pencils, strict=True):
+            log_narrow_height, log_narrow_mm, log_broad_height, h1, h2 = row
+            narrow_height = np.exp(log_narrow_height - per_mm * water_mm) * water_mm
+            broad_height = np.exp(log_broad_height - h1 * per_mm * water_mm) * water_mm**h2
+            predicted = np.outer(narrow_height, gaussian_rings(log_narrow_mm))
+            predicted += np.outer(broad_height, broad_rings)
+            errors.append((predicted - rings) / rings.sum(1, keepdims=True))
+        return np.ravel(errors)
+
+    gap_mm = bench.air_gap_mm
+    first_row = [*np.log([1e-2 / gap_mm**2, 0.1 * gap_mm, 1e-3 / gap_mm**2]), 0.85, 1.1]
+    start = np.append(np.tile(first_row, len(pencils)), np.log(0.7 * gap_mm))
+    fitted = least_squares(misfit, start).x
+    table = fitted[:-1].reshape(-1, _PARAMETERS_PER_ENERGY).T
+    return table, float(np.exp(fitted[-1]))
 
 
 @eqx.filter_jit
 def _error(edge: Array, kernels: PolychromaticKernels, bench: Bench, bodies: Cylinders) -> Float[Array, ""]:
+    """The kernels' error on the cylinders, with these settings of the edge factor."""
     trial = dataclasses.replace(kernels, edge=edge)
-    energy, weight = bench.model.source.primary_lines.energy_kev, bench.model.detected_spectrum()[:, :1, :1]
-    mu = bench.model.matter.basis_at(energy)[0][:, None, None]
+    energy_kev = bench.model.source.primary_lines.energy_kev
+    open_signal = bench.model.detected_spectrum()[:, :1, :1]
+    water_per_mm = bench.model.matter.basis_at(energy_kev)[0][:, None, None]
 
     def estimate(path_mm: Array) -> Array:
-        return trial(energy, weight, mu * path_mm, path_mm, trial.air_gap_mm, bench.view.pixel_size)
+        depth = water_per_mm * path_mm
+        return trial(energy_kev, open_signal, depth, path_mm, trial.air_gap_mm, bench.view.pixel_size)
 
     return bodies.error(jax.vmap(estimate)(bodies.paths_mm))
 
 
 def calibrate_polysks(bench: Bench) -> PolychromaticKernels:
-    """Kernels from monoenergetic pencil beams in slabs; the edge factor from elliptic cylinders."""
+    """Fit the kernels to monoenergetic pencil beams in slabs, and the edge factor to elliptic cylinders."""
     # These lines are drawn by what they add to the signal behind water.
-    energy_kev = np.unique(np.quantile(bench.model.source.photon_lines.energy_kev, _SPECTRUM_QUANTILES))
-    table, broad_mm = _fit(bench, energy_kev, [pencil_beams(bench, energy) for energy in energy_kev])
-    fitted = (energy_kev, table, broad_mm, bench.air_gap_mm, _PUBLISHED_EDGE)
-    kernels, bodies = PolychromaticKernels(*(jnp.asarray(a, jnp.float32) for a in fitted)), cylinders(bench)
+    drawn_kev = bench.model.source.photon_lines.energy_kev
+    energy_kev = np.unique(np.quantile(drawn_kev, _SPECTRUM_QUANTILES))
+    pencils = [monoenergetic_pencil_beams(bench, energy) for energy in energy_kev]
+    table, broad_mm = _fit_table(bench, energy_kev, pencils)
+    kernels = PolychromaticKernels(
+        energy_kev=jnp.asarray(energy_kev, jnp.float32),
+        table=jnp.asarray(table, jnp.float32),
+        broad_mm=jnp.asarray(broad_mm, jnp.float32),
+        air_gap_mm=jnp.asarray(bench.air_gap_mm, jnp.float32),
+        edge=jnp.asarray(_PUBLISHED_EDGE, jnp.float32),
+    )
+    bodies = cylinders(bench)
     edge = tune(lambda edge: _error(edge, kernels, bench, bodies), _PUBLISHED_EDGE, _HIGHEST_EDGE)
     return dataclasses.replace(kernels, edge=edge)

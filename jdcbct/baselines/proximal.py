@@ -12,6 +12,7 @@ from jdcbct.baselines.polychromatic_kernels import PolychromaticKernels
 from jdcbct.baselines.total_variation import next_momentum, shrink_variation
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, open_beam_slopes, primary_signal
+from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
 from jdcbct.projection.projector import backproject, project
@@ -25,15 +26,19 @@ from jdcbct.solver.state import State
 from jdcbct.solver.subsets import Subset, subset_reader
 from jdcbct.solver.sweep import Comparison, Constrain, sweep
 
-_SOLID_RED = 0.1
+# Voxels above this RED count toward the object's centroid, whose air gap scales the scatter kernels.
+_CENTROID_RED = 0.1
 
 
 class Momentum(NamedTuple):
-    lead: Float[Array, "z y x"]
-    """From the image to where the gradient is taken."""
+    """What Prox-Polyquant carries from one step to the next."""
+
+    extrapolation: Float[Array, "z y x"]
+    """From the image to where the next gradient is taken."""
     t: Float[Array, ""]
+    """The current term of Nesterov's sequence."""
     curvature: Float[Array, ""]
-    """A bound on that of one subset's likelihood."""
+    """A bound on the curvature of one subset's likelihood."""
 
 
 def _first_slope_per_mm(model: Model) -> Float[Array, ""]:
@@ -50,45 +55,57 @@ class TotalVariation(Prior):
         signal_noise = problem.noise.gain / jnp.maximum(problem.noise.of_lines, 1e-12)
         per_view = _first_slope_per_mm(state.model(problem)) * problem.domain.voxel_size[2] * signal_noise
         gradient_noise = per_view * problem.geometry.views**0.5 / problem.projections.subsets
-        length = step.relaxation / state.memory.curvature
-        weight = length * self.weight * gradient_noise
-        return voxelwise(lambda volume: shrink_variation(*materialise((volume, weight))), image)
+        step_length = step.relaxation / state.memory.curvature
+        weight = step_length * self.weight * gradient_noise
+
+        def shrunk(volume: Array) -> Array:
+            return shrink_variation(*materialise((volume, weight)))
+
+        return voxelwise(shrunk, image)
 
     def report(self, red: Array, problem: Problem) -> Array:
-        # As the default method reports its image, so that neither gains by that.
+        # The default method reports its image in the same way, so neither gains by that.
         return voxel_means(red, problem)
+
+
+def _centroid_mm(red: Float[Array, "z y x"], domain: Grid) -> tuple[Array, Array]:
+    """The x and y of the object's centroid in the middle slice."""
+    inside = (red[len(red) // 2] > _CENTROID_RED).astype(red.dtype)
+    voxels = jnp.maximum(inside.sum(), 1)
+    x_mm = (inside * domain.coordinates(2)).sum() / voxels
+    y_mm = (inside * domain.coordinates(1)[:, None]).sum() / voxels
+    return x_mm, y_mm
 
 
 def _kernel_scatter(
     kernels: PolychromaticKernels, problem: Problem, model: Model, red: Array, subset: Subset, paths: Array
 ) -> Float[Array, "n r c"]:
-    """`paths` holds the model's channels and then RED."""
-    solid, domain = (red[len(red) // 2] > _SOLID_RED).astype(red.dtype), problem.domain
-    x, y = (
-        (solid * a).sum() / jnp.maximum(solid.sum(), 1)
-        for a in (domain.coordinates(2), domain.coordinates(1)[:, None])
-    )
-    energy, cell_mm = model.source.primary_lines.energy_kev, problem.geometry.resampled(NODES).pixel_size
-    basis, open_signal = materialise(
-        (model.matter.basis_at(energy), model.detected_spectrum() * subset.open_signal)
-    )
+    """A subset's scatter at the nodes. `paths` holds the projections of the model's channels, then of RED."""
+    x_mm, y_mm = _centroid_mm(red, problem.domain)
+    energy_kev = model.source.primary_lines.energy_kev
+    cell_mm = problem.geometry.resampled(NODES).pixel_size
+    signal_by_energy = model.detected_spectrum() * subset.open_signal
+    basis, open_signal = materialise((model.matter.basis_at(energy_kev), signal_by_energy))
 
-    def one_view(each: tuple[Array, Geometry]) -> Array:
-        path, view = each
+    def one_view(path_and_view: tuple[Array, Geometry]) -> Array:
+        path, view = path_and_view
         source, _, normal = view.frame()
-        air_gap = view.source_to_detector - (x - source[0]) * normal[0] - (y - source[1]) * normal[1]
+        air_gap_mm = view.source_to_detector - (x_mm - source[0]) * normal[0] - (y_mm - source[1]) * normal[1]
+        air_gap_mm = jnp.maximum(air_gap_mm, kernels.air_gap_mm / 2)
         depth = jnp.tensordot(basis.T, path[:-1], 1, precision="highest")
-        air_gap = jnp.maximum(air_gap, kernels.air_gap_mm / 2)
-        return kernels(energy, open_signal, depth, path[-1], air_gap, cell_mm)
+        return kernels(energy_kev, open_signal, depth, path[-1], air_gap_mm, cell_mm)
 
     return lax.map(one_view, (jnp.swapaxes(paths, 0, 1), subset.geometry))
 
 
 class ProxPolyquant(ImageUpdate):
-    """A step's `relaxation` is its length over the curvature's bound.
+    """Accelerated proximal gradient steps, each of length `relaxation` over the curvature's bound.
 
-    `smoothing` is the weight of its total variation. With `kernels`, scatter is estimated for each subset.
     Scatter is added to the prediction, never taken from the data.
+
+    Args:
+        kernels: If given, they estimate scatter anew for each subset, which makes the method PolySKS.
+        smoothing: The weight of total variation, or None for no regularisation.
     """
 
     kernels: PolychromaticKernels | None = None
@@ -103,44 +120,66 @@ class ProxPolyquant(ImageUpdate):
         return self.kernels is not None
 
     def start(self, problem: Problem, state: State) -> State:
+        """Bound the likelihood's curvature by max Aᵀ(I⁰ · A1) · slope², where A is a subset's projector."""
+        region = problem.region
         # Each subset spans the orbit, so the first stands for all.
-        subset, region = subset_reader(problem, state.scatter)(jnp.int32(0)), problem.region
-        chords = project(region.support(), region.domain, subset.geometry, region.radius_mm)
-        load = backproject(
-            jnp.where(subset.valid, chords * subset.open_signal, 0), region.domain, subset.geometry
-        )
-        load = region.confine(problem.projections.sum_over_devices(load))
-        curvature = load.max() * _first_slope_per_mm(state.model(problem)) ** 2
-        return state.replace(memory=Momentum(jnp.zeros_like(state.red), jnp.float32(1), curvature))
+        subset = subset_reader(problem, state.scatter)(jnp.int32(0))
+        chords_mm = project(region.support(), region.domain, subset.geometry, region.radius_mm)
+        weighted_chords = jnp.where(subset.valid, chords_mm * subset.open_signal, 0)
+        row_sums = backproject(weighted_chords, region.domain, subset.geometry)
+        row_sums = region.confine(problem.projections.sum_over_devices(row_sums))
+        curvature = row_sums.max() * _first_slope_per_mm(state.model(problem)) ** 2
+        at_rest = Momentum(extrapolation=jnp.zeros_like(state.red), t=jnp.float32(1), curvature=curvature)
+        return state.replace(memory=at_rest)
 
     def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
-        model, domain = state.model(problem), problem.domain
+        model = state.model(problem)
+        domain = problem.domain
+        channel_count = len(model.matter.channel_values)
 
         def to_project(red: Array) -> Array:
             channels = model.matter.channels(red)
-            return channels if self.kernels is None else jnp.concatenate([channels, red[None]])
+            if self.kernels is None:
+                return channels
+            return jnp.concatenate([channels, red[None]])
 
-        def compare(now: State, subset: Subset) -> Comparison:
-            ahead = voxelwise(jnp.add, now.red, now.memory.lead)
-            paths = project(voxelwise(to_project, ahead), domain, subset.geometry, problem.region.radius_mm)
-            lines, by_channel = attenuate(paths[: len(model.matter.channel_values)], model)
-            nodes, scatter = None, subset.scatter
-            if self.kernels is not None:
-                nodes = _kernel_scatter(self.kernels, problem, model, ahead, subset, paths)
-                scatter = jnp.maximum(expand(nodes, subset.geometry.shape), 0)
+        def by_red(by_channel: Array, red: Array) -> Array:
+            return dot(by_channel, model.matter.slopes_at(red))
+
+        def compare(current: State, subset: Subset) -> Comparison:
+            """The likelihood's direction of steepest descent, at the extrapolated image."""
+            extrapolated = voxelwise(jnp.add, current.red, current.memory.extrapolation)
+            volumes = voxelwise(to_project, extrapolated)
+            paths = project(volumes, domain, subset.geometry, problem.region.radius_mm)
+            lines, slopes = attenuate(paths[:channel_count], model)
+            if self.kernels is None:
+                scatter_at_nodes = None
+                scatter = subset.scatter
+            else:
+                scatter_at_nodes = _kernel_scatter(self.kernels, problem, model, extrapolated, subset, paths)
+                scatter = jnp.maximum(expand(scatter_at_nodes, subset.geometry.shape), 0)
             primary = primary_signal(jnp.maximum(lines, -1), model)
             expected = jnp.where(subset.valid, total_signal(primary, scatter) + 1e-15, 1)
             excess = jnp.where(subset.valid, primary * (1 - subset.signal / expected), 0)
-            back = backproject(by_channel * excess, domain, subset.geometry)
-            descent = voxelwise(lambda back, red: dot(back, model.matter.slopes_at(red)), back, ahead)
+            descent_by_channel = backproject(slopes * excess, domain, subset.geometry)
+            descent = voxelwise(by_red, descent_by_channel, extrapolated)
             measured = corrected_lines(subset.signal, scatter, subset.open_signal, step.corrections)
-            return Comparison(descent, measured, lines, nodes)
+            return Comparison(descent, measured, lines, scatter_at_nodes)
 
-        def move(now: State, descent: Array, constrain: Constrain) -> State:
-            lead, t, curvature = now.memory
-            length, later = step.relaxation / curvature, next_momentum(t)
-            moved = constrain(voxelwise(lambda a, b, c: a + b + length * c, now.red, lead, descent))
-            lead = voxelwise(lambda new, old: (t - 1) / later * (new - old), moved, now.red)
-            return now.replace(red=moved, memory=Momentum(lead, later, curvature))
+        def move(current: State, descent: Array, constrain: Constrain) -> State:
+            """One step of FISTA: descend from the extrapolated image, constrain, and extrapolate anew."""
+            extrapolation, t, curvature = current.memory
+            step_length = step.relaxation / curvature
+            next_t = next_momentum(t)
+
+            def descend(red: Array, extrapolation: Array, descent: Array) -> Array:
+                return red + extrapolation + step_length * descent
+
+            def extrapolate(new: Array, old: Array) -> Array:
+                return (t - 1) / next_t * (new - old)
+
+            red = constrain(voxelwise(descend, current.red, extrapolation, descent))
+            momentum = Momentum(voxelwise(extrapolate, red, current.red), next_t, curvature)
+            return current.replace(red=red, memory=momentum)
 
         return sweep(problem, state, step, prior, compare, move)
