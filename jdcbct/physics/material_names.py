@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import re
+from importlib import resources
 from typing import NamedTuple
 
 
@@ -92,6 +94,7 @@ SHORT_NAMES = {name: recipe for names, recipe in _RECIPES.items() for name in na
 
 
 def _plain(name: str) -> str:
+    """The name without its case, spaces, hyphens, underscores and percent signs."""
     return re.sub(r"[\s_%-]", "", name.lower())
 
 
@@ -101,3 +104,25 @@ _BY_PLAIN_NAME = {_plain(name): recipe for name, recipe in SHORT_NAMES.items()}
 def recipe_for(name: str) -> Recipe:
     """What a short name stands for, in any case and with or without its hyphens; any other, for itself."""
     return _BY_PLAIN_NAME.get(_plain(name), Recipe(name))
+
+
+class ListedMaterial(NamedTuple):
+    """An entry of SpekPy's list: a density in g/cm³, and pairs of atomic number and mass fraction."""
+
+    density: float
+    composition: tuple[tuple[int, float], ...]
+
+
+@functools.cache
+def listed_materials() -> dict[str, ListedMaterial]:
+    """SpekPy's list by lower-case name. The package holds a copy, since even water is on it."""
+    table = resources.files("jdcbct.physics") / "spekpy_materials.tsv"
+    materials = {}
+    for line in table.read_text(encoding="utf-8").splitlines():
+        if line.startswith("#"):
+            continue
+        name, density, elements = line.split("\t")
+        pairs = [element.split(":") for element in elements.split()]
+        composition = tuple((int(z), float(fraction)) for z, fraction in pairs)
+        materials[name.lower()] = ListedMaterial(float(density), composition)
+    return materials
