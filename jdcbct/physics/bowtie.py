@@ -11,23 +11,29 @@ from jdcbct.physics.flat_field import smooth_profile
 from jdcbct.physics.materials import material
 from jdcbct.physics.tabulate import behind_grid, ideal_flat, in_field
 
+_DIMMEST_LIT_PIXEL = 0.01  # as a share of the brightest; dimmer pixels lie behind a collimator
+_BOWTIE_DIP = 0.7  # no heel effect takes a tenth of the columns below this share of the peak
+_DEEPEST_BOWTIE = 10  # in mean free paths of the most penetrating photons
 
-def flat_profile(scan: Scan) -> Float[np.ndarray, " columns"]:
-    """The flat field by column over that of a bare tube, smoothed, with a peak of one."""
-    bare = ideal_flat(dataclasses.replace(scan.beam, bowtie_mm=None), scan.geometry)
+
+def _flat_profile(scan: Scan) -> Float[np.ndarray, " columns"]:
+    """The flat field by column over that of a tube without a bowtie, smoothed, with a peak of one."""
+    without_bowtie = ideal_flat(dataclasses.replace(scan.beam, bowtie_mm=None), scan.geometry)
     flat = np.nan_to_num(scan.flat, posinf=0)
-    lit = in_field(scan.geometry, scan.field_mm) & (flat > 0.01 * np.percentile(flat, 99))
-    profile = np.ma.median(np.ma.masked_array(flat / bare, ~lit), 0).filled(1)
+    lit = in_field(scan.geometry, scan.field_mm) & (flat > _DIMMEST_LIT_PIXEL * np.percentile(flat, 99))
+    ratio = np.ma.masked_array(flat / without_bowtie, ~lit)
+    profile = np.ma.median(ratio, 0).filled(1)
     profile = np.exp(smooth_profile(np.log(profile), lit.any(0)))
     return profile / profile.max()
 
 
 def shows_a_bowtie(scan: Scan) -> bool:
-    """Whether the flat field dips more than any heel effect."""
-    return bool(np.percentile(flat_profile(scan), 10) < 0.7)
+    """Whether the flat field dips more than any heel effect would make it."""
+    return bool(np.percentile(_flat_profile(scan), 10) < _BOWTIE_DIP)
 
 
 def hides_a_bowtie(scan: Scan) -> bool:
+    """Whether the flat field shows a bowtie that the scan does not state."""
     return scan.beam.bowtie_mm is None and shows_a_bowtie(scan)
 
 
@@ -42,11 +48,13 @@ def infer_bowtie(scan: Scan, bowtie_material: str = "Al", thinnest_mm: float = 0
             this, or count it in the spectrum.
     """
     beam = behind_grid(scan.beam, scan.panel.grid)
-    mu = material(bowtie_material).attenuation_per_mm(beam.energy_kev)
+    attenuation_per_mm = material(bowtie_material).attenuation_per_mm(beam.energy_kev)
     signal = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
-    thickness = thinnest_mm + np.linspace(0, 1, 512) ** 2 * 10 / mu.min()
-    loss = -np.log(np.exp(-np.outer(thickness, mu)) @ signal)
-    bowtie = np.interp(loss[0] - np.log(flat_profile(scan)), loss, thickness)
-    return dataclasses.replace(
-        scan, beam=dataclasses.replace(scan.beam, bowtie_mm=bowtie, bowtie_material=bowtie_material)
-    )
+    # A table of the line integral by thickness, which is densest where the beam hardens fastest.
+    thickness_mm = thinnest_mm + np.linspace(0, 1, 512) ** 2 * _DEEPEST_BOWTIE / attenuation_per_mm.min()
+    transmission = np.exp(-np.outer(thickness_mm, attenuation_per_mm))
+    line_integral = -np.log(transmission @ signal)
+    by_column = line_integral[0] - np.log(_flat_profile(scan))
+    bowtie_mm = np.interp(by_column, line_integral, thickness_mm)
+    with_bowtie = dataclasses.replace(scan.beam, bowtie_mm=bowtie_mm, bowtie_material=bowtie_material)
+    return dataclasses.replace(scan, beam=with_bowtie)

@@ -22,14 +22,16 @@ _FIT_TISSUES = (
     "Liver (ICRU)", "Blood, Whole (ICRU)", "Skin (ICRU)", "Skeletal Cartilage (ICRU)", "spongiosa",
     "Bone, Compact (ICRU)", "bone",
 )  # fmt: skip
+_LEAST_RED_STEP = 1e-3  # between two knots; a shorter segment would have no usable slope
+_DENSEST_LUNG = 0.6  # g/cm³; lung is tissue and air at any inflation, so its knot is put at the dense end
 
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
     """The matter that each RED stands for: knots in RED, each a linear blend of materials.
 
-    Between knots all is linear, and past the last knot the last segment goes on. Get one from
-    `tissue_curve`, `material_curve`, `polyquant_curve` or `curve_of`.
+    Every additive property is linear between the knots, and past the last knot the last segment goes on. Get
+    a curve from `tissue_curve`, `material_curve`, `polyquant_curve` or `curve_of`.
 
     Attributes:
         red: The RED of each knot, from zero up.
@@ -54,8 +56,10 @@ class Curve:
         Returns:
             The property in its own unit, with the knots on the first axis.
         """
-        values = [getattr(m, quantity) for m in self.materials]
-        return np.tensordot(self.blend, [v(*at) if at else v for v in values], 1)
+        values = [getattr(matter, quantity) for matter in self.materials]
+        if at:
+            values = [method(*at) for method in values]
+        return np.tensordot(self.blend, values, 1)
 
     def between_knots(self, red: Any, values: Float[np.ndarray, "knots ..."]) -> Float[Any, "..."]:
         """An additive property at any RED, from its values at the knots.
@@ -67,11 +71,13 @@ class Curve:
         Returns:
             The property, with the axes of `red` in place of the knots'.
         """
-        knots, red = np.array(self.red), np.asarray(red)
+        knots = np.array(self.red)
+        red = np.asarray(red)
+        property_axes = (1,) * (values.ndim - 1)
         segment = np.clip(np.searchsorted(knots, red) - 1, 0, len(knots) - 2)
-        slope = np.diff(values, axis=0) / np.diff(knots).reshape(-1, *[1] * (values.ndim - 1))
-        above = (red - knots[segment]).reshape(red.shape + (1,) * (values.ndim - 1))
-        return values[segment] + slope[segment] * above
+        slope = np.diff(values, axis=0) / np.diff(knots).reshape(-1, *property_axes)
+        past_knot = (red - knots[segment]).reshape(red.shape + property_axes)
+        return values[segment] + slope[segment] * past_knot
 
     @validated
     def attenuation_per_mm(
@@ -109,15 +115,17 @@ class Curve:
         Returns:
             Mass fraction by atomic number.
         """
+        volume_fractions = self.between_knots(red, np.array(self.blend))
         grams: dict[int, float] = {}
-        for share, m in zip(self.between_knots(red, np.array(self.blend)), self.materials, strict=True):
-            for z, fraction in m.composition:
-                grams[z] = grams.get(z, 0.0) + float(share) * m.density * fraction
-        return {z: mass / sum(grams.values()) for z, mass in sorted(grams.items()) if mass}
+        for volume_fraction, matter in zip(volume_fractions, self.materials, strict=True):
+            for z, mass_fraction in matter.composition:
+                grams[z] = grams.get(z, 0.0) + float(volume_fraction) * matter.density * mass_fraction
+        total_grams = sum(grams.values())
+        return {z: mass / total_grams for z, mass in sorted(grams.items()) if mass}
 
     @validated
     def hounsfield(self, red: Real[Any, "*r"] | Numbers, energy_kev: float) -> Float[Any, "*r"]:
-        """Hounsfield units at one energy.
+        """Hounsfield units at one energy: 1000 · (μ / μ of water - 1).
 
         Args:
             red: Electron density relative to water, in any shape.
@@ -126,9 +134,8 @@ class Curve:
         Returns:
             HU in the shape of `red`.
         """
-        return 1000 * (
-            self.attenuation_per_mm(red, energy_kev) / material("water").attenuation_per_mm(energy_kev) - 1
-        )
+        water_per_mm = material("water").attenuation_per_mm(energy_kev)
+        return 1000 * (self.attenuation_per_mm(red, energy_kev) / water_per_mm - 1)
 
     def with_metal(self) -> Curve:
         """Put the metal in the last knot's place.
@@ -138,8 +145,13 @@ class Curve:
         """
         if self.metal is None:
             return self
-        blend = (*((*row, 0.0) for row in self.blend[:-1]), (*[0.0] * len(self.materials), 1.0))
-        return Curve((*self.red[:-1], self.metal.red), (*self.materials, self.metal), blend)
+        other_knots = [(*row, 0.0) for row in self.blend[:-1]]
+        metal_knot = (0.0,) * len(self.materials) + (1.0,)
+        return Curve(
+            red=(*self.red[:-1], self.metal.red),
+            materials=(*self.materials, self.metal),
+            blend=(*other_knots, metal_knot),
+        )
 
 
 def material_curve(materials: Sequence[Material | str]) -> Curve:
@@ -152,14 +164,15 @@ def material_curve(materials: Sequence[Material | str]) -> Curve:
     Returns:
         A curve with a knot at each, and no metal in reserve.
     """
-    ordered = tuple(sorted(map(as_material, materials), key=lambda m: m.red))
+    ordered = tuple(sorted(map(as_material, materials), key=lambda matter: matter.red))
     if not ordered or ordered[0].red <= 0:
         raise InputError("a curve needs at least one material, and each a positive density")
     for low, high in itertools.pairwise(ordered):
-        if high.red - low.red < 1e-3:
+        if high.red - low.red < _LEAST_RED_STEP:
             raise InputError(f"{low.name} and {high.name} have the same electron density; leave one out")
     blend = np.eye(len(ordered) + 1)[:, 1:]
-    return Curve((0.0, *(m.red for m in ordered)), ordered, tuple(map(tuple, blend)))
+    red = (0.0, *(matter.red for matter in ordered))
+    return Curve(red, ordered, tuple(map(tuple, blend)))
 
 
 def tissue_curve() -> Curve:
@@ -168,12 +181,17 @@ def tissue_curve() -> Curve:
     Returns:
         A curve through ICRU lung, adipose, water, muscle and cortical bone, with titanium in reserve.
     """
-    # Lung is tissue and air at any inflation, so its knot is put at the dense end of its range.
-    curve = material_curve([material("lung", 0.6), "adipose", "water", "muscle", "bone"])
-    # One more knot on the muscle-bone line, for teeth; titanium takes its place.
+    curve = material_curve([material("lung", _DENSEST_LUNG), "adipose", "water", "muscle", "bone"])
+    # One more knot lies on the line from muscle to bone, for teeth. Titanium takes its place.
     muscle, bone = np.array(curve.blend[-2:])
-    red = (*curve.red, 2 * curve.red[-1] - curve.red[-2])
-    return Curve(red, curve.materials, (*curve.blend, tuple(2 * bone - muscle)), material("titanium"))
+    teeth_red = 2 * curve.red[-1] - curve.red[-2]
+    teeth_blend = tuple(2 * bone - muscle)
+    return Curve(
+        red=(*curve.red, teeth_red),
+        materials=curve.materials,
+        blend=(*curve.blend, teeth_blend),
+        metal=material("titanium"),
+    )
 
 
 def polyquant_curve(segments: int = 2) -> Curve:
@@ -187,23 +205,29 @@ def polyquant_curve(segments: int = 2) -> Curve:
     """
     if segments not in (2, 3):
         raise InputError(f"the Polyquant fit has 2 or 3 segments, not {segments}")
-    tissues = tuple(map(material, _FIT_TISSUES + ("titanium",) * (segments - 2)))
-    red = np.array([m.red for m in tissues])
-    mu = np.array([m.attenuation_per_mm(_FIT_ENERGIES_KEV) for m in tissues])
+    names = _FIT_TISSUES if segments == 2 else (*_FIT_TISSUES, "titanium")
+    tissues = tuple(map(material, names))
+    red = np.array([tissue.red for tissue in tissues])
+    attenuation = np.array([tissue.attenuation_per_mm(_FIT_ENERGIES_KEV) for tissue in tissues])
 
-    def design(knees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        knots = np.array([0.0, *np.sort(knees), red.max()])
-        return knots, np.stack([np.interp(red, knots, unit) for unit in np.eye(len(knots))[1:]], 1)
+    def knots_with(inner_knots: np.ndarray) -> np.ndarray:
+        return np.array([0.0, *np.sort(inner_knots), red.max()])
 
-    def misfit(knees: np.ndarray) -> float:
-        hats = design(knees)[1]
-        return float(np.sum((hats @ np.linalg.pinv(hats) @ mu - mu) ** 2))
+    def hat_functions(knots: np.ndarray) -> np.ndarray:
+        """The weight of each knot but vacuum's in the linear interpolation at each tissue."""
+        return np.stack([np.interp(red, knots, unit) for unit in np.eye(len(knots))[1:]], 1)
 
-    # No tissue lies between bone and titanium, so a knee there would be undetermined.
+    def misfit(inner_knots: np.ndarray) -> float:
+        hats = hat_functions(knots_with(inner_knots))
+        fitted = hats @ np.linalg.pinv(hats) @ attenuation
+        return float(np.sum((fitted - attenuation) ** 2))
+
+    start = [1.0, 1.7][: segments - 1]
+    # No tissue lies between bone and titanium, so a knot there would be undetermined.
     bounds = [(0.5, 1.3), (1.4, material("bone").red)][: segments - 1]
-    knots, hats = design(
-        optimize.minimize(misfit, [1.0, 1.7][: segments - 1], method="Nelder-Mead", bounds=bounds).x
-    )
+    best = optimize.minimize(misfit, start, method="Nelder-Mead", bounds=bounds)
+    knots = knots_with(best.x)
+    hats = hat_functions(knots)
     # A least-squares fit is linear in the tissues, so each knot is one blend of them at every energy.
     blend = np.vstack([np.zeros(len(tissues)), np.linalg.pinv(hats)])
     return Curve(tuple(map(float, knots)), tissues, tuple(map(tuple, blend)))
@@ -224,9 +248,11 @@ def curve_of(settings: Mapping[str, Any]) -> Curve:
         return tissue_curve()
     try:
         materials = _recorded_materials(settings)
-        red, blend = np.array(settings["curve_red"], float), np.array(settings["curve_blend"], float)
+        red = np.array(settings["curve_red"], float)
+        blend = np.array(settings["curve_blend"], float)
         # A name alone may stand for other matter than it did in the run, such as a user's own mixture.
-        agrees = np.allclose(blend @ [m.red for m in materials], red, rtol=1e-4, atol=1e-6)
+        blended_red = blend @ [matter.red for matter in materials]
+        agrees = np.allclose(blended_red, red, rtol=1e-4, atol=1e-6)
         if not (agrees and len(red) > 1 and np.all(np.diff(red) > 0)):
             raise InputError("its materials do not have the electron densities of its knots")
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -241,9 +267,10 @@ def _recorded_materials(settings: Mapping[str, Any]) -> tuple[Material, ...]:
     names = settings["curve_materials"]
     if "curve_compositions" not in settings:
         return tuple(map(material, names))
-    return tuple(
-        Material(name.rpartition("@")[0], float(density), tuple((int(z), float(share)) for z, share in pairs))
-        for name, density, pairs in zip(
-            names, settings["curve_densities"], settings["curve_compositions"], strict=True
-        )
-    )
+    materials = []
+    recorded = zip(names, settings["curve_densities"], settings["curve_compositions"], strict=True)
+    for name_at_density, density, pairs in recorded:
+        name = name_at_density.rpartition("@")[0]
+        composition = tuple((int(z), float(share)) for z, share in pairs)
+        materials.append(Material(name, float(density), composition))
+    return tuple(materials)

@@ -10,7 +10,7 @@ from jdcbct.data.planning_ct import PlanningCt
 from jdcbct.physics.curve import tissue_curve
 
 DEFAULT_ENERGY_KEV = 70.0
-TOP_HU = 32767.0
+TOP_HU = 32767.0  # the most that DICOM stores
 
 
 def hounsfield_table(energy_kev: float) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
@@ -29,10 +29,13 @@ def continued(
     hu: Float[np.ndarray, " given"], red: Float[np.ndarray, " given"]
 ) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
     """A table whose last rising segment goes on to the highest HU that DICOM stores."""
-    hu, red = hu[: red.argmax() + 1], red[: red.argmax() + 1]
+    rising = slice(red.argmax() + 1)
+    hu = hu[rising]
+    red = red[rising]
     if hu[-1] >= TOP_HU:
         return hu, red
-    return np.append(hu, TOP_HU), np.append(red, extended(np.array(TOP_HU), hu, red))
+    top_red = extended(np.array(TOP_HU), hu, red)
+    return np.append(hu, TOP_HU), np.append(red, top_red)
 
 
 def extended(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray | float:
@@ -42,7 +45,7 @@ def extended(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray
 
 
 def by_planes(convert: Callable, values: Real[np.ndarray, "z y x"]) -> Float[np.ndarray, "z y x"]:
-    """In float32, with no more than one plane in float64 at a time."""
+    """The converted volume in float32. It goes plane by plane, so that no float64 volume is ever held."""
     converted = np.empty(values.shape, np.float32)
     for index, plane in enumerate(values):
         converted[index] = convert(plane)
@@ -51,7 +54,9 @@ def by_planes(convert: Callable, values: Real[np.ndarray, "z y x"]) -> Float[np.
 
 def table_of(ct: PlanningCt) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
     """The CT's own HU and RED, or else the generic ones."""
-    return hounsfield_table(DEFAULT_ENERGY_KEV) if ct.table is None else (ct.table[:, 0], ct.table[:, 1])
+    if ct.table is None:
+        return hounsfield_table(DEFAULT_ENERGY_KEV)
+    return ct.table[:, 0], ct.table[:, 1]
 
 
 def red_of(ct: PlanningCt) -> Float[np.ndarray, "z y x"]:

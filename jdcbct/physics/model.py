@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdcbct._compat import flat_tables
+from jdcbct._compat.flat_tables import FlatTables, Physics
 from jdcbct._util.errors import InputError
 from jdcbct._util.fusion import take
 from jdcbct._util.nodes import shrink
@@ -20,11 +18,14 @@ from jdcbct.geometry.views import Geometry
 from jdcbct.physics.lookup import ENERGIES_KEV, at_energies, energy_index
 from jdcbct.physics.materials import Material, as_material
 from jdcbct.physics.matter import Matter
-from jdcbct.physics.source import Filter, Source
+from jdcbct.physics.panel_effects import Background, Glare, apply_effects, remove_effects
+from jdcbct.physics.source import Filter, Lines, Source
 from jdcbct.physics.strips import Strips, strip_transmission
 
+_LEAST_COSINE = 1e-3  # keeps the path of a grazing photon through the screen finite
 
-class Model(eqx.Module):
+
+class Model(FlatTables):
     """The physics of one scan. Get one from `build_model`, and change it with `dataclasses.replace`.
 
     The tables of version 0.1 can still be read as attributes, and passed in place of `source` and `effects`:
@@ -48,53 +49,28 @@ class Model(eqx.Module):
     effects: tuple[PanelEffect, ...]
     screen_depth: Float[Any, " energies"] | None
 
-    def __init__(
-        self,
-        matter: Matter,
-        open_signal: Any = None,
-        primary_energy_kev: Any = None,
-        primary_weight: Any = None,
-        scatter_lines: Any = None,
-        photon_lines: Any = None,
-        emission: Any = None,
-        bowtie_mm: Any = None,
-        bowtie_per_mm: Any = None,
-        response: Any = None,
-        field_mm: Any = None,
-        veil: Any = None,
-        strips: Strips | None = None,
-        *,
-        source: Any = None,
-        effects: Sequence[PanelEffect] = (),
-        screen_depth: Any = None,
-    ):
-        given = {
-            name: a for name, a in locals().items() if name in flat_tables.SOURCE_TABLES and a is not None
-        }
-        self.matter, self.source, self.response, self.strips = matter, source, response, strips
-        self.effects = tuple(effects) if veil is None else veil.effects
-        self.screen_depth = screen_depth
-        if given or source is None:
-            self.source = flat_tables.source_from(given, self)
-
-    if not TYPE_CHECKING:  # or the type checker would accept any name
-
-        def __getattr__(self, name: str) -> Any:
-            if name not in flat_tables.TABLES:
-                raise AttributeError(f"a Model has no attribute {name!r}")
-            return flat_tables.TABLES[name](self)
+    # `FlatTables` lies in a lower layer, so it cannot import these.
+    _physics: ClassVar[Physics] = Physics(
+        Source=Source,
+        Filter=Filter,
+        Lines=Lines,
+        Background=Background,
+        Glare=Glare,
+        at_energies=at_energies,
+        apply_effects=apply_effects,
+        remove_effects=remove_effects,
+    )
 
     def with_filter(self, material: Material | str, thickness_mm: Any) -> Model:
         """The model with one more filter in the beam. The open signal stays as it was measured.
 
         Args:
-            material: The filter's, or its name.
-            thickness_mm: In mm: one number, one for each column, or a map [row, column] that tiles the
-                panel. It may be traced, and negative for a beam that is softer than stated.
+            material: The filter's material, or its name.
+            thickness_mm: Its thickness in mm: one number, one for each column, or a map [row, column] that
+                tiles the panel. It may be traced, and negative for a beam that is softer than stated.
         """
-        added = Filter(
-            as_float32(thickness_mm), as_float32(as_material(material).attenuation_per_mm(ENERGIES_KEV))
-        )
+        attenuation_per_mm = as_material(material).attenuation_per_mm(ENERGIES_KEV)
+        added = Filter(as_float32(thickness_mm), as_float32(attenuation_per_mm))
         if added.thickness_mm.ndim > 2:
             raise InputError(f"a filter's thickness has at most 2 axes, not shape {added.thickness_mm.shape}")
         source = dataclasses.replace(self.source, filters=(*self.source.filters, added))
@@ -105,18 +81,22 @@ class Model(eqx.Module):
         return self.source.spectrum() * response[:, None, None]
 
     def detected_spectrum(self) -> Float[Array, "e _ _"]:
-        """The paper's q(E) · D(E) for each primary line, summing to one in each pixel."""
+        """The spectrum times the response, q(E) · D(E), for each primary line. A pixel's sum is one."""
         signal = self._signal_by_line()
         return signal / signal.sum(0)
 
     def emitted_photons(self) -> Float[Array, "cells_v cells_u"]:
         """Tube photons toward each cell before the filters, scaled so that scatter comes out in counts."""
-        return self.source.open_cells / shrink(self._signal_by_line().sum(0), self.source.open_cells.shape)
+        open_cells = self.source.open_cells
+        signal_per_photon = shrink(self._signal_by_line().sum(0), open_cells.shape)
+        return open_cells / signal_per_photon
 
     def detected(
         self, energy_kev: Array, direction: Array, position: tuple[Array, Array], view: Geometry
     ) -> Array:
         """The signal of scattered photons that reach the panel.
+
+        At an angle θ to the panel's normal, a screen of optical depth d stops 1 - exp(-d / cos θ) of them.
 
         Args:
             energy_kev: Their energies, in keV.
@@ -128,15 +108,20 @@ class Model(eqx.Module):
         signal = take(self.response, index)
         if self.strips is None and self.screen_depth is None:
             return signal
-        _, across, normal = view.frame()
-        along = jnp.maximum(direction[0] * normal[0] + direction[1] * normal[1], 1e-3)
+        _, column_axis, normal = view.frame()
+        cosine = jnp.maximum(direction[0] * normal[0] + direction[1] * normal[1], _LEAST_COSINE)
         if self.screen_depth is not None:
             depth = take(self.screen_depth, index)
-            signal = signal * jnp.expm1(-depth / along) / jnp.expm1(-depth)
+            signal = signal * jnp.expm1(-depth / cosine) / jnp.expm1(-depth)
         if self.strips is None:
             return signal
-        sideways = direction[0] * across[0] + direction[1] * across[1] if self.strips.axis else direction[2]
-        tangent = sideways / along - position[self.strips.axis] / view.source_to_detector
+        if self.strips.axis == 0:
+            across_strips = direction[2]
+        else:
+            across_strips = direction[0] * column_axis[0] + direction[1] * column_axis[1]
+        # The strips are focused on the source, so the tangent is relative to the primary ray's.
+        tangent = across_strips / cosine - position[self.strips.axis] / view.source_to_detector
         # The flat field already holds what the grid does to the primary.
-        straight = strip_transmission(self.strips, jnp.float32(0), jnp.float32(1), energy_kev)
-        return signal * strip_transmission(self.strips, tangent, 1 / along, energy_kev) / straight
+        of_primary = strip_transmission(self.strips, jnp.float32(0), jnp.float32(1), energy_kev)
+        of_scatter = strip_transmission(self.strips, tangent, 1 / cosine, energy_kev)
+        return signal * of_scatter / of_primary

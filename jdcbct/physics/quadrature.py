@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import eigh_tridiagonal
 
+_NEGLIGIBLE_WEIGHT = 1e-12  # as a share of the total
+
 
 def gauss_energies(
     energy_kev: Float[np.ndarray, " bins"],
@@ -13,28 +15,39 @@ def gauss_energies(
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """Energies and weights that sum smooth functions of log E as the bins do.
 
-    Each stretch between absorption edges gets its own `count` energies.
+    Each interval between the absorption edges at `edges_kev` gets its own `count` energies.
     """
-    stretch = np.searchsorted(edges_kev, energy_kev)
-    rules = [_rule(np.log(energy_kev[stretch == n]), weight[stretch == n], count) for n in np.unique(stretch)]
-    nodes, weights = map(np.concatenate, zip(*rules, strict=True))
-    return np.exp(nodes), weights
+    interval_of_bin = np.searchsorted(edges_kev, energy_kev)
+    all_nodes = []
+    all_weights = []
+    for interval in np.unique(interval_of_bin):
+        inside = interval_of_bin == interval
+        nodes, weights = _gauss_rule(np.log(energy_kev[inside]), weight[inside], count)
+        all_nodes.append(nodes)
+        all_weights.append(weights)
+    return np.exp(np.concatenate(all_nodes)), np.concatenate(all_weights)
 
 
-def _rule(x: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    x, weight = x[weight > 1e-12 * weight.sum()], weight[weight > 1e-12 * weight.sum()]
-    if len(x) <= count:
+def _gauss_rule(points: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights that sum polynomials of degree under 2 · `count` as the weighted points do."""
+    significant = weight > _NEGLIGIBLE_WEIGHT * weight.sum()
+    points = points[significant]
+    weight = weight[significant]
+    if len(points) <= count:
         # Few lines are their own rule. Copies fill it up, so that shapes do not depend on the spectrum.
-        line = np.arange(count) % len(x)
-        return x[line], weight[line] / np.bincount(line)[line]
-    # Lanczos on the diagonal matrix of x gives the Jacobi matrix (Golub and Welsch).
-    vectors, diagonal, beside = [np.sqrt(weight / weight.sum())], [], []
+        line = np.arange(count) % len(points)
+        copies = np.bincount(line)[line]
+        return points[line], weight[line] / copies
+    # Lanczos on the diagonal matrix of the points gives the Jacobi matrix (Golub and Welsch).
+    vectors = [np.sqrt(weight / weight.sum())]
+    diagonal = []
+    off_diagonal = []
     for _ in range(count):
-        step = x * vectors[-1]
-        diagonal.append(step @ vectors[-1])
-        for _ in range(2):
-            step = step - np.transpose(vectors) @ (np.array(vectors) @ step)
-        beside.append(np.linalg.norm(step))
-        vectors.append(step / beside[-1])
-    nodes, modes = eigh_tridiagonal(diagonal, beside[:-1])
-    return nodes, weight.sum() * modes[0] ** 2
+        vector = points * vectors[-1]
+        diagonal.append(vector @ vectors[-1])
+        for _ in range(2):  # one pass leaves rounding errors that grow
+            vector = vector - np.transpose(vectors) @ (np.array(vectors) @ vector)
+        off_diagonal.append(np.linalg.norm(vector))
+        vectors.append(vector / off_diagonal[-1])
+    nodes, eigenvectors = eigh_tridiagonal(diagonal, off_diagonal[:-1])
+    return nodes, weight.sum() * eigenvectors[0] ** 2

@@ -9,53 +9,74 @@ from jdcbct.data.beam import Beam, Screen
 from jdcbct.physics.materials import material
 
 _SCINTILLATORS = ("CsI", "GOS", "CdTe")
-_RECOGNISED = 0.015  # RMS share of the signal by which a screen may miss the table
-_DEPTHS = 64
+_THICKNESS_RANGE_MM = (0.02, 3.0)
+_OPAQUE_MM = 1e3  # a screen this thick stops every photon, as an ideal panel does
+_WORST_MISFIT = 0.015  # the mean share of the signal by which a screen may miss the stated response
+_BETTER_THAN_IDEAL = 3  # the factor by which a screen must also fit better than an ideal panel
+_LAYERS = 64
+_LIGHTEST_FLUORESCENT = 30  # the K lines of lower atomic numbers are too soft to escape
 _HIGHEST_KEV = 290.0  # xraylib's tables by shell end just above
 
 
+def _response_misfit(
+    log_thickness_mm: float, attenuation_per_mm: np.ndarray, log_stopped: np.ndarray, weight: np.ndarray
+) -> float:
+    """How far a screen misses the stated share of photons stopped, whatever the scale of that."""
+    optical_depth = attenuation_per_mm * np.exp(log_thickness_mm)
+    difference = log_stopped - np.log(-np.expm1(-optical_depth))
+    # A table may be interpolated across an absorption edge, so single bins count for little.
+    return float(weight @ np.abs(difference - weight @ difference))
+
+
 def recognise_screen(beam: Beam) -> Screen | None:
-    """The screen whose `detector_response` the beam states, if it is one of those."""
+    """The screen whose `detector_response` the beam states; None if it is no common scintillator's."""
     signal = beam.photon_fraction * beam.signal_per_photon(beam.energy_kev)
-    energy, weight = beam.energy_kev[signal > 0], signal[signal > 0] / signal.sum()
-    stated, found = np.log(beam.signal_per_photon(energy) / energy), []
+    energy_kev = beam.energy_kev[signal > 0]
+    weight = signal[signal > 0] / signal.sum()
+    log_stopped = np.log(beam.signal_per_photon(energy_kev) / energy_kev)
+    best_screen = None
+    best_misfit = _WORST_MISFIT
     for name in _SCINTILLATORS:
-        per_mm = material(name).attenuation_per_mm(energy)
+        tables = (material(name).attenuation_per_mm(energy_kev), log_stopped, weight)
+        fit = optimize.minimize_scalar(
+            _response_misfit, bounds=np.log(_THICKNESS_RANGE_MM), args=tables, method="bounded"
+        )
+        ideal_misfit = _response_misfit(np.log(_OPAQUE_MM), *tables)
+        if fit.fun < min(best_misfit, ideal_misfit / _BETTER_THAN_IDEAL):
+            best_screen = Screen(name, float(np.exp(fit.x)))
+            best_misfit = fit.fun
+    return best_screen
 
-        def miss(log_mm: float, per_mm: np.ndarray = per_mm) -> float:
-            apart = stated - np.log(-np.expm1(-per_mm * np.exp(log_mm)))
-            # A table may be interpolated across an absorption edge, so single bins count for little.
-            return float(weight @ np.abs(apart - weight @ apart))
 
-        best = optimize.minimize_scalar(miss, bounds=np.log([0.02, 3.0]), method="bounded")
-        if best.fun < min(_RECOGNISED, miss(np.log(1e3)) / 3):
-            found.append((best.fun, Screen(name, float(np.exp(best.x)))))
-    return min(found, key=lambda each: each[0])[1] if found else None
+def _k_shell_per_gram(z: int, energy_kev: np.ndarray) -> np.ndarray:
+    """An element's photoelectric cross-section in the K shell, in cm²/g."""
+    edge_kev = xraylib.EdgeEnergy(z, xraylib.K_SHELL)
+    return np.array(
+        [xraylib.CS_Photo_Partial(z, xraylib.K_SHELL, kev) if kev > edge_kev else 0 for kev in energy_kev]
+    )
 
 
 def escaping_share(screen: Screen, energy_kev: Float[np.ndarray, " e"]) -> Float[np.ndarray, " e"]:
-    """Of a stopped photon's energy, what leaves the screen again as K fluorescence."""
+    """The share of a stopped photon's energy that leaves the screen again as K fluorescence.
+
+    A fluorescence photon at an optical depth t from a face leaves through it with probability E₂(t) / 2.
+    """
     energy_kev = np.clip(energy_kev, 1, _HIGHEST_KEV)
-    layer, lost = material(screen.material), np.zeros(len(energy_kev))
-    depth_mm = np.linspace(0, 1, _DEPTHS + 1) ** 2 * screen.thickness_mm
-    middle_mm, per_mm = (depth_mm[1:] + depth_mm[:-1]) / 2, layer.attenuation_per_mm(energy_kev)
-    stopped = -np.diff(np.exp(-np.outer(per_mm, depth_mm)))
-    for z, fraction in layer.composition:
-        if z < 30:
+    scintillator = material(screen.material)
+    attenuation_per_mm = scintillator.attenuation_per_mm(energy_kev)
+    # The layers are thinnest at the entrance, where most photons stop.
+    boundaries_mm = np.linspace(0, 1, _LAYERS + 1) ** 2 * screen.thickness_mm
+    depth_mm = (boundaries_mm[1:] + boundaries_mm[:-1]) / 2
+    to_faces_mm = np.stack([depth_mm, screen.thickness_mm - depth_mm])
+    stopped_by_layer = -np.diff(np.exp(-np.outer(attenuation_per_mm, boundaries_mm)))
+    lost = np.zeros(len(energy_kev))
+    for z, mass_fraction in scintillator.composition:
+        if z < _LIGHTEST_FLUORESCENT:
             continue
-        line_kev, edge_kev = xraylib.LineEnergy(z, xraylib.KA_LINE), xraylib.EdgeEnergy(z, xraylib.K_SHELL)
-        paths = layer.attenuation_per_mm(line_kev) * np.stack([middle_mm, screen.thickness_mm - middle_mm])
-        leaves = stopped @ special.expn(2, paths).mean(0) / stopped.sum(1)
-        in_shell = [
-            xraylib.CS_Photo_Partial(z, xraylib.K_SHELL, e) if e > edge_kev else 0 for e in energy_kev
-        ]
-        glows = (
-            fraction
-            * layer.density
-            / 10
-            * np.array(in_shell)
-            / per_mm
-            * xraylib.FluorYield(z, xraylib.K_SHELL)
-        )
-        lost += glows * leaves * line_kev / energy_kev
+        line_kev = xraylib.LineEnergy(z, xraylib.KA_LINE)
+        escape_by_layer = special.expn(2, scintillator.attenuation_per_mm(line_kev) * to_faces_mm).mean(0)
+        escape = stopped_by_layer @ escape_by_layer / stopped_by_layer.sum(1)
+        k_shell_per_mm = mass_fraction * scintillator.density / 10 * _k_shell_per_gram(z, energy_kev)
+        fluorescence = k_shell_per_mm / attenuation_per_mm * xraylib.FluorYield(z, xraylib.K_SHELL)
+        lost += fluorescence * escape * line_kev / energy_kev
     return lost

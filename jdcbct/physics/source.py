@@ -13,6 +13,9 @@ from jdcbct.geometry.views import Geometry
 from jdcbct.physics.lookup import at_energies
 
 SOURCE_CELLS = (64, 64)
+# As a share of the central ray's take-off angle. In the anode's own plane the path through the tungsten would
+# be endless, but no beam is left there to matter.
+_LEAST_TAKE_OFF = 0.05
 
 
 class Lines(eqx.Module):
@@ -46,20 +49,26 @@ class Filter(eqx.Module):
             energy_kev: Photon energies, in keV.
             shape: The panel's rows and columns.
         """
-        thickness = jnp.atleast_2d(jnp.asarray(self.thickness_mm, jnp.float32))
-        wanted = tuple(1 if n == 1 else pixels for n, pixels in zip(thickness.shape, shape, strict=True))
-        thickness = thickness if thickness.shape == wanted else expand(thickness, wanted)
-        return at_energies(self.attenuation_per_mm, energy_kev)[:, None, None] * thickness
+        thickness_mm = jnp.atleast_2d(jnp.asarray(self.thickness_mm, jnp.float32))
+        cells_and_pixels = zip(thickness_mm.shape, shape, strict=True)
+        wanted_shape = tuple(1 if cells == 1 else pixels for cells, pixels in cells_and_pixels)
+        if thickness_mm.shape != wanted_shape:
+            thickness_mm = expand(thickness_mm, wanted_shape)
+        return at_energies(self.attenuation_per_mm, energy_kev)[:, None, None] * thickness_mm
 
 
 def heel_mm(depth_mm: Any, anode_angle_deg: Any, side: str, geometry: Geometry) -> Float[Any, "_ _"]:
-    """The tungsten on the way to each pixel, less that on the central ray. The numbers may be traced."""
+    """The tungsten on the way to each pixel, less that on the central ray. The numbers may be traced.
+
+    A ray at an angle φ toward the anode passes depth / (1 - tan φ / tan(anode angle)) of tungsten.
+    """
     xp: Any = jnp if is_traced((depth_mm, anode_angle_deg)) else np
-    view, axis = geometry[0], int(side[1] == "u")
-    toward = (1 if side[0] == "+" else -1) * view.pixel_offsets(axis) / view.source_to_detector
-    # At the anode's own plane the path would be endless, but no beam is left there to matter.
-    left = xp.maximum(1 - toward / xp.tan(xp.deg2rad(anode_angle_deg)), 0.05)
-    return xp.expand_dims(depth_mm * (1 / left - 1), 1 - axis)
+    view = geometry[0]
+    axis = 1 if side[1] == "u" else 0
+    sign = 1 if side[0] == "+" else -1
+    tangent = sign * view.pixel_offsets(axis) / view.source_to_detector
+    take_off = xp.maximum(1 - tangent / xp.tan(xp.deg2rad(anode_angle_deg)), _LEAST_TAKE_OFF)
+    return xp.expand_dims(depth_mm * (1 / take_off - 1), 1 - axis)
 
 
 class Source(eqx.Module):
@@ -86,11 +95,14 @@ class Source(eqx.Module):
 
     def transmission(self) -> Float[Array, "e _ _"]:
         """The share of each primary line that passes all the filters toward each pixel."""
-        energy_kev, shape = self.primary_lines.energy_kev, self.open_signal.shape
-        clear = jnp.zeros((len(energy_kev), 1, 1), jnp.float32)
-        return jnp.exp(-sum((each.optical_depth(energy_kev, shape) for each in self.filters), clear))
+        energy_kev = self.primary_lines.energy_kev
+        optical_depth = jnp.zeros((len(energy_kev), 1, 1), jnp.float32)
+        for beam_filter in self.filters:
+            optical_depth = optical_depth + beam_filter.optical_depth(energy_kev, self.open_signal.shape)
+        return jnp.exp(-optical_depth)
 
     def spectrum(self) -> Float[Array, "e _ _"]:
         """The share of the tube's photons that leaves toward each pixel in each primary line."""
         photons = jnp.asarray(self.primary_lines.photons)
-        return photons.reshape(*photons.shape, *[1] * (3 - photons.ndim)) * self.transmission()
+        missing_axes = tuple(range(photons.ndim, 3))
+        return jnp.expand_dims(photons, missing_axes) * self.transmission()

@@ -39,14 +39,15 @@ def mean_excitation_ev(matter: Material) -> float:
         raise InputError(
             f"no stopping power is known for {matter.name!r}; leave out elements past californium"
         )
-    free = {z: _ELEMENT_EV[z - 1] for z in electrons}
-    bound = {z: _BOUND_EV.get(z, _BOUND_FACTOR * ev) for z, ev in free.items()}
-    atoms_ev = list((bound if len(electrons) > 1 else free).values())
-    return float(np.exp(np.average(np.log(atoms_ev), weights=list(electrons.values()))))
+    atoms_ev = [_ELEMENT_EV[z - 1] for z in electrons]
+    if len(electrons) > 1:
+        atoms_ev = [_BOUND_EV.get(z, _BOUND_FACTOR * _ELEMENT_EV[z - 1]) for z in electrons]
+    mean_logarithm = np.average(np.log(atoms_ev), weights=list(electrons.values()))
+    return float(np.exp(mean_logarithm))
 
 
 def _stopping_number(matter: Material, energy_mev: float) -> float:
-    """The bracket of the Bethe formula: all by which one material's electrons differ from another's."""
+    """The part of the Bethe formula that depends on the material: ln(2 mc² β² / (1 - β²) / I) - β²."""
     beta_squared = 1 - (1 + energy_mev / _PROTON_MEV) ** -2
     transfer_ev = 2 * _ELECTRON_EV * beta_squared / (1 - beta_squared)
     return np.log(transfer_ev / mean_excitation_ev(matter)) - beta_squared
@@ -75,8 +76,9 @@ def stopping_power_ratio(
             "100 MeV is usual"
         )
     water = _stopping_number(material("water"), energy_mev)
+    ratios = [matter.red * _stopping_number(matter, energy_mev) / water for matter in curve.materials]
     # Stopping powers add by volume, so between the knots they are linear in RED as the attenuation is.
-    at_knots = np.dot(curve.blend, [m.red * _stopping_number(m, energy_mev) / water for m in curve.materials])
+    at_knots = np.dot(curve.blend, ratios)
     values = np.ravel(red)
     ratio = np.empty(values.shape, np.float32)
     for start in range(0, values.size, _VOXELS_AT_ONCE):

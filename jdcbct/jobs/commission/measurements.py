@@ -18,7 +18,7 @@ from jdcbct.jobs.commission.evidence import PLACEMENTS, CylinderViews, EdgeImage
 from jdcbct.jobs.commission.unknowns import DataSheet
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.materials import Material
-from jdcbct.physics.tabulate import behind_grid, build_model, glare_tail, ideal_flat, spread_of
+from jdcbct.physics.tabulate import behind_grid, build_model, glare_tail, ideal_flat, relative_solid_angle
 from jdcbct.preprocess.inspection import noise_of, saturation_level, usable_pixels, valid_pixels
 from jdcbct.scatter.body import OVERHANG_MM
 
@@ -149,7 +149,7 @@ def cylinder_views(
         red=as_float32(measured.content.red),
         diameter_mm=as_float32(cylinder.diameter_mm),
         place_mm=as_float32([*cylinder.centre_mm, *cylinder.ends_mm]),
-        unfiltered=as_float32(spread_of(geometry) * lit),
+        unfiltered=as_float32(relative_solid_angle(geometry) * lit),
         model=model,
         glare=glare_tail(np.outer(sheet.glare_sigma_mm, [0, 1]), geometry, scan.field_mm),
         scatter=as_float32(scatter),

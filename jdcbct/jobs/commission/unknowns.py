@@ -17,7 +17,7 @@ from jdcbct.data.scan import AntiScatterGrid, Panel, Scan
 from jdcbct.physics.lookup import CUTOFF_KEV, ENERGIES_KEV
 from jdcbct.physics.materials import material
 from jdcbct.physics.screen import escaping_share, recognise_screen
-from jdcbct.physics.tabulate import behind_grid, spread_of
+from jdcbct.physics.tabulate import behind_grid, relative_solid_angle
 from jdcbct.preprocess.scanner_match import coarse_flat
 
 GLARE_TERMS = 8
@@ -135,7 +135,7 @@ def _response(beam: Beam, stated: Screen, screen: Screen) -> dict[str, Any]:
 def _anode_side(scan: Scan, has_bowtie: bool) -> str | None:
     """The side toward which the flat field falls most. A bowtie takes up any heel along the rows."""
     flat = coarse_flat(scan)
-    level = np.ma.masked_invalid(np.log(flat / spread_of(scan.geometry.resampled(flat.shape))))
+    level = np.ma.masked_invalid(np.log(flat / relative_solid_angle(scan.geometry.resampled(flat.shape))))
     tilts = {}
     for axis, name in enumerate("z" if has_bowtie else "zu"):
         if (
