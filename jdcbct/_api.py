@@ -27,6 +27,7 @@ from jdcbct.io.native.truth_file import read_truth
 from jdcbct.jobs.commission import commission
 from jdcbct.jobs.commission.calibration import Calibration, calibrate
 from jdcbct.jobs.convert import convert
+from jdcbct.jobs.course import reconstruct_course
 from jdcbct.jobs.export.job import export
 from jdcbct.jobs.qa import PhantomCheck, Reading, check_phantom
 from jdcbct.jobs.reconstruct import METHODS, make_method, prepare, reconstruct
@@ -165,6 +166,7 @@ __all__ = [
     "read_scanner",
     "read_truth",
     "reconstruct",
+    "reconstruct_course",
     "score",
     "shrink",
     "simulate",

@@ -4,13 +4,16 @@ import argparse
 import gc
 import importlib
 import sys
-import warnings
-from typing import Any
 
-from jdcbct._util.errors import DataWarning, InputError, refusal_in
+from jdcbct._util.errors import InputError, refusal_in
 from jdcbct._util.limits import check_magnitude
+from jdcbct._util.optional import optional_libraries
 from jdcbct._version import __version__
+from jdcbct.cli.messages import printing_warnings
 from jdcbct.cli.process import spare_address_space
+
+_REFUSED = 2  # the exit status that argparse gives to wrong arguments
+_INTERRUPTED = 130  # the exit status that a shell gives to a program that Ctrl-C ended
 
 _COMMANDS = {
     "demo": "simulate a small phantom, reconstruct it and save a picture",
@@ -41,24 +44,27 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def _check_numbers(arguments: argparse.Namespace) -> None:
+    """Refuse an absurd number, and name its flag."""
     for name, given in vars(arguments).items():
-        for value in given if isinstance(given, list) else [given]:
+        flag = "--" + name.replace("_", "-")
+        values = given if isinstance(given, list) else [given]
+        for value in values:
             if isinstance(value, int | float):
-                check_magnitude(value, "--" + name.replace("_", "-"))
+                check_magnitude(value, flag)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if "persistent compilation cache" in str(message):
-        from jdcbct.cli.runtime import mend_cache
+def _check_report(arguments: argparse.Namespace) -> None:
+    """Refuse `--report` before the slow work, if its pictures could not be drawn afterwards."""
+    if getattr(arguments, "report", None):
+        from jdcbct.report.drawing import require_matplotlib  # it imports JAX, which `--help` need not
 
-        mend_cache(str(message))
-    else:
-        print(f"warning: {message}", file=sys.stderr)
+        require_matplotlib()
 
 
 def _check_printed(command: str) -> None:
-    """What `info` prints is all that it makes. A reader that closed the pipe wanted no more."""
-    if (error := getattr(sys.stdout, "error", None)) is None or isinstance(error, BrokenPipeError):
+    """Say so if the standard output could not be written. That fails `info`, which makes nothing else."""
+    error = getattr(sys.stdout, "error", None)
+    if error is None or isinstance(error, BrokenPipeError):  # a reader that closed the pipe wanted no more
         return
     message = f"cannot write to standard output: {error.strerror}"
     if command == "info":
@@ -66,25 +72,36 @@ def _check_printed(command: str) -> None:
     print(f"{message}; the files are whole", file=sys.stderr)
 
 
-def run(words: list[str], own_process: bool) -> int:
-    try:
-        if own_process:
-            spare_address_space()
-        arguments = _parse(words)
-        _check_numbers(arguments)
+def _run_subcommand(words: list[str], own_process: bool) -> int:
+    if own_process:
+        spare_address_space()
+    arguments = _parse(words)
+    _check_numbers(arguments)
+    with printing_warnings():
+        _check_report(arguments)
         if own_process:
             gc.freeze()  # tracing allocates much, and each collection would walk all that was imported
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = _show_warning
-            status = arguments.run(arguments) or 0
-        _check_printed(arguments.command)
+        status = arguments.run(arguments)
+    _check_printed(arguments.command)
+    return 0 if status is None else status
+
+
+def run(words: list[str], own_process: bool) -> int:
+    """Run a subcommand and return its exit status. A fault that the user can mend gets a one-line message.
+
+    Args:
+        words: The words after `jdcbct`.
+        own_process: Whether the command is the whole process, so that it may tune the process's memory.
+    """
+    try:
+        with optional_libraries():
+            return _run_subcommand(words, own_process)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except Exception as error:
-        if (message := refusal_in(error)) is None:
+        message = refusal_in(error)
+        if message is None:
             raise
         print(f"error: {message}", file=sys.stderr)
-        return 2
-    return status
+        return _REFUSED

@@ -12,11 +12,15 @@ from jdcbct._util.errors import InputError
 from jdcbct.io.atomic import STOP_SIGNALS, discard_drafts
 
 _M_ARENA_MAX = -8  # in glibc's malloc.h
+_MALLOC_ARENAS = 2  # each reserves address space, and by default there are eight for each core
 _LEAST_BYTES = 1e9  # with much less, loading the libraries aborts or hangs
 
 
 def _end(number: int, _: Any) -> None:
-    """Raises nothing: a finaliser, a callback or an extension's import would swallow the exception."""
+    """Remove unfinished outputs, and end the process at once.
+
+    An exception would not do, since a finaliser, a callback or an extension's import can swallow it.
+    """
     discard_drafts()
     with contextlib.suppress(OSError):
         os.write(2, b"\ninterrupted\n")
@@ -24,12 +28,13 @@ def _end(number: int, _: Any) -> None:
 
 
 def on_signals(action: Callable[[int, Any], None] | signal.Handlers = _end) -> None:
+    """Set the action for each signal that asks the process to stop."""
     for number in STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, action)
 
 
-class Forgiving:
+class ForgivingStream:
     """A stream that keeps its error, so that a full log or a closed pipe does not stop the work."""
 
     def __init__(self, stream: TextIO):
@@ -51,22 +56,28 @@ class Forgiving:
 
 
 def forgive_streams() -> None:
+    """Let the work go on if the standard output or the standard error cannot be written."""
     for name in ("stdout", "stderr"):
-        if (stream := getattr(sys, name)) is not None:
-            setattr(sys, name, Forgiving(stream))
+        stream = getattr(sys, name)
+        if stream is not None:
+            setattr(sys, name, ForgivingStream(stream))
 
 
 def spare_address_space() -> None:
-    """Under `ulimit -v` or `-d`, what threads reserve counts though it is never used. Call before NumPy."""
+    """Under `ulimit -v` or `-d`, make threads reserve less memory, which counts even if it is never used.
+
+    Call this before NumPy is imported.
+    """
     if sys.platform != "linux":
         return
     import resource
 
-    limits = {
+    soft_limits = {
         "-v": resource.getrlimit(resource.RLIMIT_AS)[0],
         "-d": resource.getrlimit(resource.RLIMIT_DATA)[0],
     }
-    if not (limits := {flag: size for flag, size in limits.items() if size != resource.RLIM_INFINITY}):
+    limits = {flag: size for flag, size in soft_limits.items() if size != resource.RLIM_INFINITY}
+    if not limits:
         return
     for flag, size in limits.items():
         if size < _LEAST_BYTES:
@@ -77,4 +88,4 @@ def spare_address_space() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "2")
     if "MALLOC_ARENA_MAX" not in os.environ:
         with contextlib.suppress(AttributeError):  # not every C library has it
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, _MALLOC_ARENAS)

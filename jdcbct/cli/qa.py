@@ -1,8 +1,10 @@
-"""`jdcbct qa`."""
+"""`jdcbct qa`: find a phantom in a result, and judge it."""
 
 import argparse
 from pathlib import Path
 
+from jdcbct.data.added_doubts import with_doubts
+from jdcbct.data.doubts import collected
 from jdcbct.io.atomic import check_outputs, together
 from jdcbct.io.native.result_file import read_result
 from jdcbct.jobs.qa import check_phantom
@@ -33,7 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     check_outputs([arguments.csv, arguments.report], [arguments.result, arguments.phantom])
-    result = read_result(arguments.result)
+    with collected() as raised:
+        result = read_result(arguments.result)
+    result = with_doubts(result, raised)
     check = check_phantom(
         result, arguments.phantom, tolerance_percent=arguments.tolerance, material=arguments.material
     )
@@ -43,5 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.report is not None:
             write_qa_report(arguments.report, check, result, f"QA of {arguments.result.name}")
     if not arguments.quiet:
-        print("\n".join(map(printable, text_lines(check))))
+        for line in text_lines(check):
+            print(printable(line))
     return 0 if check.passed else 1

@@ -1,39 +1,29 @@
-"""`jdcbct reconstruct`."""
+"""`jdcbct reconstruct`: the arguments and the messages. The work is done in `jobs/course`."""
 
 import argparse
 import dataclasses
-import math
+import os
+import sys
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import jax
 
 from jdcbct._util.batches import Batches
-from jdcbct._util.errors import InputError, warn_of_data
-from jdcbct.cli import course, runtime
-from jdcbct.data.beam import Beam
+from jdcbct._util.errors import InputError
+from jdcbct.cli import runtime
+from jdcbct.cli.course_table import table_lines
+from jdcbct.cli.messages import printing_warnings
+from jdcbct.data.added_doubts import with_doubts
+from jdcbct.data.doubts import Doubt, collected
 from jdcbct.data.result import Result
-from jdcbct.data.scan import Scan
-from jdcbct.data.scanner import CommissionedScanner
-from jdcbct.geometry.grid import Grid
-from jdcbct.io.atomic import check_outputs, together
-from jdcbct.io.ct.reading import read_ct
-from jdcbct.io.native.beam_file import read_beam
-from jdcbct.io.native.result_file import write_result
-from jdcbct.io.native.scan_file import read_geometry, read_scan
-from jdcbct.io.native.scanner_file import read_scanner
-from jdcbct.jobs.reconstruct import METHODS, reconstruct
-from jdcbct.jobs.reconstruct.memory import require_volume_memory
-from jdcbct.physics.bowtie import infer_bowtie
-from jdcbct.physics.curve import material_curve
-from jdcbct.preprocess.scanner_match import with_scanner
-from jdcbct.projection.coverage import automatic_binning, default_grid
-from jdcbct.report import write_report
+from jdcbct.io.atomic import check_outputs
+from jdcbct.io.native.scan_file import read_geometry
+from jdcbct.jobs.course.job import ScanOutcome, plan_course, process_scan
+from jdcbct.jobs.course.one_scan import Observer, ScanFiles, reconstruct_file
+from jdcbct.jobs.course.options import CourseOptions, read_shared_inputs
+from jdcbct.jobs.course.origin import origin_of
+from jdcbct.jobs.reconstruct import METHODS
 from jdcbct.report.summary import describe_drift, describe_pose, printable
-from jdcbct.solver.method import Method
-from jdcbct.solver.methods import default_method
-
-_SHAPING = ("voxel_size", "shape", "save_scatter", "method", "bin", "bowtie", "materials", "overhang", "seed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -99,143 +89,123 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show only warnings, errors and a course's table")
 
 
+def run(arguments: argparse.Namespace) -> None:
+    output_is_folder = arguments.output.endswith(("/", os.sep)) or Path(arguments.output).is_dir()
+    if len(arguments.scans) > 1 or output_is_folder:
+        _run_course(arguments)
+    else:
+        _run_one_scan(arguments)
+
+
+def _run_one_scan(arguments: argparse.Namespace) -> None:
+    files = ScanFiles(
+        scan=arguments.scans[0],
+        result=Path(arguments.output),
+        report=arguments.report,
+        checkpoint=arguments.checkpoint,
+    )
+    inputs = [files.scan, arguments.beam, arguments.scanner, arguments.planning_ct, arguments.ct_table]
+    check_outputs(files.outputs, inputs)
+    with collected() as raised:
+        geometry = read_geometry(files.scan)  # a wrong file is refused before anything slow
+        runtime.configure(arguments.distributed)
+        shared = read_shared_inputs(_options(arguments))
+        origin = origin_of(files.scan, shared.options_hash)
+        reconstruct_file(files, geometry, origin, shared, _observer(arguments, raised))
+
+
+def _run_course(arguments: argparse.Namespace) -> None:
+    if arguments.checkpoint is not None:
+        raise InputError("--checkpoint is for one scan; leave it out, and a second call goes on by itself")
+    runtime.configure(arguments.distributed)
+    course = plan_course(arguments.scans, Path(arguments.output), arguments.report, _options(arguments))
+    records = []
+    for files in course.files:
+        with printing_warnings(prefix=f"{files.scan}: "), collected() as raised:
+            record = process_scan(course, files, _observer(arguments, raised))
+        if record.outcome == "refused":
+            _print_refusal(record)
+        records.append(record)
+    if jax.process_index() == 0:
+        for line in table_lines(records):
+            print(printable(line))
+    refused = [str(record.scan_path) for record in records if record.outcome == "refused"]
+    if refused:
+        raise InputError(printable(f"{len(refused)} of {len(records)} scans refused: {', '.join(refused)}"))
+
+
+def _options(arguments: argparse.Namespace) -> CourseOptions:
+    """Call this after `runtime.configure`, since the default batches depend on JAX's devices."""
+    return CourseOptions(
+        voxel_size=arguments.voxel_size,
+        shape=arguments.shape,
+        save_scatter=arguments.save_scatter,
+        method=arguments.method,
+        binning=arguments.bin,
+        scanner=arguments.scanner,
+        planning_ct=arguments.planning_ct,
+        ct_table=arguments.ct_table,
+        beam=arguments.beam,
+        bowtie=arguments.bowtie,
+        materials=arguments.materials,
+        overhang_mm=arguments.overhang,
+        seed=arguments.seed,
+        batches=_batches(arguments.batches),
+    )
+
+
 def _batches(words: list[str]) -> Batches:
-    batches, names = Batches.for_device(), [field.name for field in dataclasses.fields(Batches)]
+    """The device's batch sizes, changed by each word of `--batches` in turn."""
+    batches = Batches.for_device()
+    names = [field.name for field in dataclasses.fields(Batches)]
     for word in words:
-        name, _, size = word.partition("=")
+        name, _, digits = word.partition("=")
         if word in ("cpu", "gpu"):
             batches = Batches.for_platform(word)
-        elif name in names and size.isdecimal():
-            batches = dataclasses.replace(batches, **{name: type(getattr(batches, name))(int(size))})
+        elif name in names and digits.isdecimal():
+            field_type = type(getattr(batches, name))
+            batches = dataclasses.replace(batches, **{name: field_type(int(digits))})
         else:
             raise InputError(f"--batches takes cpu, gpu, or NAME=N for {', '.join(names)}; not {word!r}")
     return batches
 
 
-class _Shared(NamedTuple):
-    """What all the scans of one command use."""
+class _PrintingObserver(Observer):
+    """It prints a line before a scan and a summary after it.
 
-    beam: Beam | None
-    scanner: CommissionedScanner | None
-    keywords: dict[str, Any]
-    """Of `reconstruct`."""
-    options: list[Any]
-    """All that shapes a result, with each file as its content's hash."""
+    `raised` is the growing list of the scan's doubts. The summary names them all, including any that the
+    result does not keep because it is not about the data.
+    """
 
+    def __init__(self, raised: list[Doubt]):
+        super().__init__(progress_bar=True)
+        self._raised = raised
 
-def _shared(arguments: argparse.Namespace) -> _Shared:
-    curve = None if arguments.materials is None else material_curve(arguments.materials)
-    beam = None if arguments.beam is None else read_beam(arguments.beam)
-    scanner = None if arguments.scanner is None else read_scanner(arguments.scanner)
-    if scanner is not None and (beam is not None or arguments.bowtie is not None):
-        raise InputError("a scanner file holds the beam and the bowtie; leave out --beam and --bowtie")
-    method: str | Method = arguments.method
-    if arguments.overhang is not None:
-        if method != "default" or not 0 <= arguments.overhang <= 1000 or arguments.planning_ct:
-            raise InputError("--overhang is from 0 to 1000 mm, for the default method with no planning CT")
-        method = default_method(arguments.overhang)
-    if arguments.ct_table and not arguments.planning_ct:
-        raise InputError("--ct-table is the table of a planning CT; give that too, with --planning-ct")
-    ct = arguments.planning_ct and read_ct(arguments.planning_ct, arguments.ct_table)
-    runtime.configure(arguments.distributed)
-    options = [getattr(arguments, name) for name in _SHAPING]
-    options += [
-        path and course.file_hash(path) for path in (arguments.beam, arguments.scanner, arguments.ct_table)
-    ]
-    keywords: dict[str, Any] = dict(
-        method=method, curve=curve, key=jax.random.key(arguments.seed), planning_ct=ct
-    )
-    keywords |= dict(checkpoint=arguments.checkpoint, batches=_batches(arguments.batches))
-    return _Shared(beam, scanner, keywords, [*options, ct and ct.fingerprint()])
+    def started(self, scan_path: Path) -> None:
+        print(printable(f"reconstructing {scan_path}, running on {runtime.describe_devices()}"))
 
-
-def _read(path: Path, arguments: argparse.Namespace, shared: _Shared) -> tuple[Scan, Grid]:
-    stored = read_geometry(path)
-    grid = default_grid(stored, arguments.voxel_size, arguments.shape)
-    binning = automatic_binning(stored, grid) if arguments.bin is None else arguments.bin
-    pixels = stored.views * math.prod(stored.shape) // binning**2 if binning > 0 else 0
-    require_volume_memory(grid, jax.local_devices(), pixels, sharing=jax.device_count())
-    scan = read_scan(path, binning)
-    if shared.beam is not None:
-        # The bowtie is the scan's: a scanner swaps it between protocols.
-        beam = dataclasses.replace(
-            shared.beam, bowtie_mm=scan.beam.bowtie_mm, bowtie_material=scan.beam.bowtie_material
-        )
-        scan = dataclasses.replace(scan, beam=beam)
-    if arguments.bowtie is not None:
-        scan = infer_bowtie(scan, arguments.bowtie)
-    return scan if shared.scanner is None else with_scanner(scan, shared.scanner), grid
-
-
-def _speaks(arguments: argparse.Namespace) -> bool:
-    return jax.process_index() == 0 and not arguments.quiet
-
-
-def _reconstruct(
-    path: Path,
-    output: Path,
-    report: Path | None,
-    origin: course.Origin,
-    arguments: argparse.Namespace,
-    shared: _Shared,
-) -> Result:
-    scan, grid = _read(path, arguments, shared)
-    if speaks := _speaks(arguments):
-        print(printable(f"reconstructing {path}, running on {runtime.describe_devices()}"))
-    result = reconstruct(scan, grid, progress=speaks, **shared.keywords)
-    if jax.process_index() != 0:
-        return result
-    with together():
-        settings = result.settings | {"origin": origin}
-        write_result(output, dataclasses.replace(result, settings=settings), arguments.save_scatter)
-        if report is not None:
-            write_report(report, result, scan, title=path.name)
-    if speaks:
-        shape, status = " × ".join(map(str, grid.shape)), result.status
+    def written(self, result_path: Path, result: Result) -> None:
         print("; ".join(f"{name}: {text}" for name, text in describe_drift(result).items()))
         if result.registration is not None:
             print(printable(f"pose in the CT: {describe_pose(result.registration, result.user_frame)}"))
+        shape = " × ".join(str(count) for count in result.grid.shape)
+        status = with_doubts(result, self._raised).status
         print(
-            f"wrote {output}: {shape} voxels of {grid.voxel_size[0]:g} mm, {status.iterations} "
+            f"wrote {result_path}: {shape} voxels of {result.grid.voxel_size[0]:g} mm, {status.iterations} "
             f"iterations, {status.masked_pixels} pixels masked; {status.trust()}"
         )
-    return result
 
 
-def run(arguments: argparse.Namespace) -> None:
-    inputs = [arguments.beam, arguments.scanner, arguments.planning_ct, arguments.ct_table]
-    if course.is_course(arguments.scans, arguments.output):
-        return _run_course(arguments, inputs)
-    scan, output = arguments.scans[0], Path(arguments.output)
-    check_outputs([output, arguments.report, arguments.checkpoint], [scan, *inputs])
-    read_geometry(scan)  # a wrong file is refused before anything slow
-    shared = _shared(arguments)
-    _reconstruct(scan, output, arguments.report, course.origin_of(scan, shared.options), arguments, shared)
+def _observer(arguments: argparse.Namespace, raised: list[Doubt]) -> Observer:
+    """Of several processes, only the first prints."""
+    if arguments.quiet or jax.process_index() != 0:
+        return Observer(progress_bar=False)
+    return _PrintingObserver(raised)
 
 
-def _run_course(arguments: argparse.Namespace, inputs: list[Path | None]) -> None:
-    if arguments.checkpoint is not None:
-        raise InputError("--checkpoint is for one scan; leave it out, and a second call goes on by itself")
-    scans, folder, pages = course.scans_in(arguments.scans), Path(arguments.output), arguments.report
-    names, shared = course.result_names(scans), _shared(arguments)
-    course.make_folder(folder, "-o")
-    if pages is not None:
-        course.make_folder(pages, "--report")
-
-    def one(scan: Path, name: str) -> tuple[Result, str]:
-        output, report = folder / f"{name}.h5", pages and pages / f"{name}.html"
-        check_outputs([output, report], [*scans, *inputs])
-        read_geometry(scan)
-        done, changed = course.earlier(output, origin := course.origin_of(scan, shared.options))
-        if done is not None and not changed and (report is None or report.exists()):
-            return done, "skipped, done before"
-        if changed and report is None and (page := output.with_suffix(".html")).exists():
-            warn_of_data(f"{page} shows the result that is being replaced; delete it, or give --report")
-        outcome = "reconstructed" + f" again: {' and '.join(changed)} changed" * bool(changed)
-        return _reconstruct(scan, output, report, origin, arguments, shared), outcome
-
-    rows = course.run_course(scans, names, one)
-    if jax.process_index() == 0:
-        print(course.table_of(rows))
-    if refused := [row[0] for row in rows if row[2] == "refused"]:
-        raise InputError(printable(f"{len(refused)} of {len(rows)} scans refused: {', '.join(refused)}"))
+def _print_refusal(record: ScanOutcome) -> None:
+    """Name the scan once."""
+    message = record.refusal
+    if str(record.scan_path) not in message:
+        message = f"{record.scan_path}: {message}"
+    print(printable(f"error: {message}"), file=sys.stderr)

@@ -13,7 +13,7 @@ class Reading(eqx.Module):
     """The relative electron density (RED) of an insert, or of the body.
 
     Attributes:
-        name: From the phantom's description.
+        name: Its name in the phantom's description.
         measured: The mean of the voxels read.
         predicted: What it must read with this beam and curve; None for an unknown material.
         nominal: Its true RED; None for an unknown material.
@@ -37,7 +37,8 @@ class Reading(eqx.Module):
         """Measured less predicted: in percent of the prediction or, for air and lung, of water."""
         if self.predicted is None:
             return None
-        return 100 * (self.measured - self.predicted) / (self.predicted if self.predicted > _LIGHT_RED else 1)
+        reference_red = self.predicted if self.predicted > _LIGHT_RED else 1.0
+        return 100 * (self.measured - self.predicted) / reference_red
 
 
 class PhantomCheck(eqx.Module):
@@ -51,13 +52,13 @@ class PhantomCheck(eqx.Module):
         uniformity_percent: The highest of the spots less the lowest, beyond what is predicted, in percent.
         tolerance_percent: The limit on that, and on each deviation.
         center_mm: The middle of the stretch that was read, as x, y, z in mm.
-        diameter_mm: The body's, as measured, in mm.
-        length_mm: That stretch's, in mm.
-        turn_deg: From the description to the image, from x towards y, after any mirroring.
-        tilt_deg: Between the phantom's axis and z.
+        diameter_mm: The body's diameter as measured, in mm.
+        length_mm: The length of the stretch that was read, in mm.
+        turn_deg: The rotation from the description to the image, from x towards y, after any mirroring.
+        tilt_deg: The angle between the phantom's axis and z.
         mirrored: Whether it lies end for end, or the image is mirrored.
         moved: How many inserts are in other holes than described, where that is allowed.
-        warnings: The result's own, then the check's.
+        warnings: The result's own warnings, and then the check's.
         section: The mean RED along the stretch, as `[y, x]` about the phantom's axis.
         lengthwise: RED in the plane through that axis and the insert that stands out most, with that
             insert at the top.
@@ -95,4 +96,5 @@ class PhantomCheck(eqx.Module):
     @property
     def passed(self) -> bool:
         """Whether the uniformity and every reading that is judged pass."""
-        return self.is_uniform and all(each.passed is not False for each in (*self.inserts, self.body))
+        any_fails = any(reading.passed is False for reading in (*self.inserts, self.body))
+        return self.is_uniform and not any_fails

@@ -1,21 +1,31 @@
-"""The page of a phantom's check. Pictures show numbers in place of names, which may be any text."""
+"""The page of a phantom's check. Its pictures label the parts by number, since a name may be any text."""
 
-from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from jdcbct._util.validation import validated
-from jdcbct.data.phantom_check import PhantomCheck
+from jdcbct.data.phantom_check import PhantomCheck, Reading
 from jdcbct.data.result import Result
 from jdcbct.io.atomic import PathLike
-from jdcbct.report.figures import new_figure
-from jdcbct.report.page import html_doubts, html_picture, html_table, write_page
-from jdcbct.report.qa_table import HEADINGS, describe_body, describe_place, row_of, summary
-from jdcbct.report.summary import describe_result, describe_spectrum, describe_trust
+from jdcbct.report.drawing import new_figure
+from jdcbct.report.markup import html_doubts, html_picture, html_table, write_page
+from jdcbct.report.qa_table import (
+    HEADINGS,
+    describe_body,
+    describe_place,
+    reading_cells,
+    verdict,
+    verdict_line,
+)
+from jdcbct.report.summary import LabelledLines, describe_result, describe_spectrum, describe_trust
 
-_COLOURS = {True: "#1a7f37", False: "#cf222e", None: "#54aeff"}
+_WIDTH_INCHES = 12
+# The half-widths of the grey windows, as shares of the body's RED.
+_WIDE_WINDOW = 0.6
+_NARROW_WINDOW = 0.04
+_COLOUR_BY_VERDICT = {True: "#1a7f37", False: "#cf222e", None: "#54aeff"}
 _STYLE = """<style>
 .verdict { font-size: 1.2rem; font-weight: 600 }
 .wide { overflow-x: auto }
@@ -31,61 +41,6 @@ _LEGEND = (
 )
 
 
-def _table(rows: Iterable[Sequence[str]]) -> str:
-    head = "".join(f"<th>{name}</th>" for name in ("", *HEADINGS))
-    body = "".join(f'<tr class="{r[-1]}">{"".join(f"<td>{escape(c)}</td>" for c in r)}</tr>' for r in rows)
-    return f'<div class="wide"><table class="readings"><tr>{head}</tr>{body}</table></div>'
-
-
-def _images_figure(check: PhantomCheck) -> Any:
-    from matplotlib.patches import Circle
-
-    figure, [[across, narrow, along]] = new_figure(1, 3, 12, 4.5)
-    half, level = len(check.section) * check.pixel_mm / 2, check.body.measured
-    for axes, image, reach, title in (
-        (across, check.section, 0.6, "the regions that were read"),
-        (narrow, check.section, 0.04, "the same, in a narrow window"),
-        (along, check.lengthwise, 0.6, "lengthwise, with the stretch read"),
-    ):
-        window = {"cmap": "gray", "vmin": level * (1 - reach), "vmax": level * (1 + reach)}
-        picture = axes.imshow(image, extent=(-half, half, half, -half), **window)
-        axes.set(title=title, xlabel="x from its axis, mm", ylabel="y from its axis, mm", facecolor="#c9b99b")
-        figure.colorbar(picture, ax=axes, location="bottom", label="RED", shrink=0.8)
-    along.set(xlabel="along its axis, mm", ylabel="across it, mm")
-    along.axvspan(-check.length_mm / 2, check.length_mm / 2, fill=False, color="#ffd33d")
-    for label, each in _labelled(check):
-        at, colour = each.place_mm, _COLOURS[each.passed]
-        across.add_patch(Circle((at.real, at.imag), each.radius_mm, fill=False, color=colour, linewidth=1.5))
-        if label.isdigit():  # beside an insert, so as not to hide it
-            at += (2 * each.radius_mm + half / 14) * np.exp(1j * np.angle(at))
-        across.text(at.real, at.imag, label, color="w", size=9, weight="bold", ha="center", va="center")
-    return figure
-
-
-def _labelled(check: PhantomCheck) -> list[tuple[str, Any]]:
-    inserts = [(str(number), each) for number, each in enumerate(check.inserts, 1)]
-    return [*inserts, *zip("ABCDE", check.spots, strict=False)]
-
-
-def _deviations_figure(check: PhantomCheck) -> Any:
-    figure, [[axes]] = new_figure(1, 1, 12, 2.6)
-    labels, readings = zip(*(pair for pair in _labelled(check) if pair[1].predicted is not None), strict=True)
-    deviations = [each.deviation_percent for each in readings]
-    axes.axhspan(-check.tolerance_percent, check.tolerance_percent, color="#dafbe1")
-    axes.bar(labels, deviations, 0.5, color=[_COLOURS[each.passed] for each in readings])
-    axes.axhline(0, color="k", linewidth=0.8)
-    reach = 1.2 * max(check.tolerance_percent, np.abs(deviations).max())
-    axes.set(ylabel="deviation, %", ylim=(-reach, reach))
-    return figure
-
-
-def _about(result: Result) -> dict[str, str]:
-    scan = {"scan": result.scan_name, "date": result.scan_date, "method": result.settings.get("method", "")}
-    scan["spectrum"] = "" if result.beam is None else describe_spectrum(result.beam)
-    stated = {name: text for name, text in scan.items() if text}
-    return stated | describe_trust(result.status) | describe_result(result)
-
-
 @validated
 def write_qa_report(path: PathLike, check: PhantomCheck, result: Result, title: str | None = None) -> None:
     """Write one self-contained HTML page about a phantom's check.
@@ -96,19 +51,106 @@ def write_qa_report(path: PathLike, check: PhantomCheck, result: Result, title: 
         result: The result that was checked.
         title: The heading; by default the file's name without its ending.
     """
-    rows = [(label, *row_of(each)) for label, each in _labelled(check)]
-    inserts, spots = rows[: len(check.inserts)], rows[len(check.inserts) :]
-    readings = _table([*inserts, ("", *row_of(check.body))]) + _LEGEND
-    if any(each.predicted is not None for each in (*check.inserts, check.body)):
-        readings += html_picture(_deviations_figure(check), "Each deviation, and the tolerance")
-    verdict = f'<p class="verdict" style="color: {_COLOURS[check.passed]}">{escape(summary(check))}</p>'
+    colour = _COLOUR_BY_VERDICT[check.passed]
+    verdict_html = f'<p class="verdict" style="color: {colour}">{escape(verdict_line(check))}</p>'
+    images = html_picture(_images_figure(check), "The phantom across and lengthwise, with the regions read")
     sections = {
-        "Verdict": _STYLE + verdict,
+        "Verdict": _STYLE + verdict_html,
         "Warnings": html_doubts(check.warnings),
-        "Readings": readings,
-        "Where it was read": html_table(describe_place(check))
-        + html_picture(_images_figure(check), "The phantom across and lengthwise, with the regions read"),
-        "Uniformity and noise": html_table(describe_body(check)) + _table(spots),
-        "Result": html_table(_about(result)),
+        "Readings": _readings_section(check),
+        "Where it was read": html_table(describe_place(check)) + images,
+        "Uniformity and noise": html_table(describe_body(check)) + _readings_table(_lettered_spots(check)),
+        "Result": html_table(_describe_checked_result(result)),
     }
     write_page(path, title, sections)
+
+
+def _numbered_inserts(check: PhantomCheck) -> dict[str, Reading]:
+    return {str(number): reading for number, reading in enumerate(check.inserts, 1)}
+
+
+def _lettered_spots(check: PhantomCheck) -> dict[str, Reading]:
+    return dict(zip("ABCDE", check.spots, strict=False))
+
+
+def _readings_section(check: PhantomCheck) -> str:
+    readings = _numbered_inserts(check) | {"": check.body}
+    html = _readings_table(readings) + _LEGEND
+    if any(reading.predicted is not None for reading in readings.values()):
+        html += html_picture(_deviations_figure(check), "Each deviation, and the tolerance")
+    return html
+
+
+def _readings_table(readings: dict[str, Reading]) -> str:
+    headings = "".join(f"<th>{heading}</th>" for heading in ("", *HEADINGS))
+    rows = ""
+    for label, reading in readings.items():
+        cells = "".join(f"<td>{escape(cell)}</td>" for cell in (label, *reading_cells(reading)))
+        rows += f'<tr class="{verdict(reading.passed)}">{cells}</tr>'
+    return f'<div class="wide"><table class="readings"><tr>{headings}</tr>{rows}</table></div>'
+
+
+def _images_figure(check: PhantomCheck) -> Any:
+    """The cross-section in a wide and in a narrow window, and the plane along the phantom's axis."""
+    figure, [[section_axes, narrow_axes, lengthwise_axes]] = new_figure(1, 3, _WIDTH_INCHES, 4.5)
+    half_width_mm = len(check.section) * check.pixel_mm / 2
+    extent_mm = (-half_width_mm, half_width_mm, half_width_mm, -half_width_mm)
+    body_red = check.body.measured
+    for axes, image, window, title in (
+        (section_axes, check.section, _WIDE_WINDOW, "the regions that were read"),
+        (narrow_axes, check.section, _NARROW_WINDOW, "the same, in a narrow window"),
+        (lengthwise_axes, check.lengthwise, _WIDE_WINDOW, "lengthwise, with the stretch read"),
+    ):
+        picture = axes.imshow(
+            image, extent=extent_mm, cmap="gray", vmin=body_red * (1 - window), vmax=body_red * (1 + window)
+        )
+        axes.set(title=title, xlabel="x from its axis, mm", ylabel="y from its axis, mm", facecolor="#c9b99b")
+        figure.colorbar(picture, ax=axes, location="bottom", label="RED", shrink=0.8)
+    lengthwise_axes.set(xlabel="along its axis, mm", ylabel="across it, mm")
+    lengthwise_axes.axvspan(-check.length_mm / 2, check.length_mm / 2, fill=False, color="#ffd33d")
+
+    for label, insert in _numbered_inserts(check).items():
+        # The label stands just outside the insert, so as not to hide it.
+        outward = np.exp(1j * np.angle(insert.place_mm))
+        label_place_mm = insert.place_mm + (2 * insert.radius_mm + half_width_mm / 14) * outward
+        _mark_region(section_axes, insert, label, label_place_mm)
+    for label, spot in _lettered_spots(check).items():
+        _mark_region(section_axes, spot, label, spot.place_mm)
+    return figure
+
+
+def _mark_region(axes: Any, reading: Reading, label: str, label_place_mm: complex) -> None:
+    from matplotlib.patches import Circle
+
+    center_mm = (reading.place_mm.real, reading.place_mm.imag)
+    colour = _COLOUR_BY_VERDICT[reading.passed]
+    axes.add_patch(Circle(center_mm, reading.radius_mm, fill=False, color=colour, linewidth=1.5))
+    style = {"color": "w", "size": 9, "weight": "bold", "ha": "center", "va": "center"}
+    axes.text(label_place_mm.real, label_place_mm.imag, label, **style)
+
+
+def _deviations_figure(check: PhantomCheck) -> Any:
+    """A bar for the deviation of each insert and spot that has a prediction, over the tolerance's band."""
+    labelled = _numbered_inserts(check) | _lettered_spots(check)
+    predicted = {label: reading for label, reading in labelled.items() if reading.predicted is not None}
+    deviations = np.array([reading.deviation_percent for reading in predicted.values()])
+    colours = [_COLOUR_BY_VERDICT[reading.passed] for reading in predicted.values()]
+    limit = 1.2 * max(check.tolerance_percent, np.abs(deviations).max())
+
+    figure, [[axes]] = new_figure(1, 1, _WIDTH_INCHES, 2.6)
+    axes.axhspan(-check.tolerance_percent, check.tolerance_percent, color="#dafbe1")
+    axes.bar(list(predicted), deviations, 0.5, color=colours)
+    axes.axhline(0, color="k", linewidth=0.8)
+    axes.set(ylabel="deviation, %", ylim=(-limit, limit))
+    return figure
+
+
+def _describe_checked_result(result: Result) -> LabelledLines:
+    conditions = {
+        "scan": result.scan_name,
+        "date": result.scan_date,
+        "method": result.settings.get("method", ""),
+        "spectrum": "" if result.beam is None else describe_spectrum(result.beam),
+    }
+    known = {label: text for label, text in conditions.items() if text}
+    return known | describe_trust(result.status) | describe_result(result)

@@ -5,34 +5,63 @@ import csv
 from jdcbct._util.validation import validated
 from jdcbct.data.phantom_check import PhantomCheck, Reading
 from jdcbct.io.atomic import PathLike, atomic_output
+from jdcbct.report.summary import LabelledLines, without_control_characters
 
 HEADINGS = ("part", "measured", "predicted", "true RED", "deviation, %", "noise", "verdict")
-_COLUMNS = (
-    "phantom", "part", "measured_red", "predicted_red", "true_red", "deviation_percent", "noise_red",
-    "verdict", "tolerance_percent", "note",
-)  # fmt: skip
+"""The headings of the cells that `reading_cells` gives."""
+
+_READING_COLUMNS = (
+    "part",
+    "measured_red",
+    "predicted_red",
+    "true_red",
+    "deviation_percent",
+    "noise_red",
+    "verdict",
+)
+_CSV_COLUMNS = ("phantom", *_READING_COLUMNS, "tolerance_percent", "note")
+_FORMULA_SIGNS = tuple("=+-@＝＋－＠")
 
 
 def verdict(passed: bool | None) -> str:
-    return {True: "pass", False: "FAIL", None: ""}[passed]
+    """The word for a verdict. It is empty for a part that is not judged."""
+    if passed is None:
+        return ""
+    return "pass" if passed else "FAIL"
 
 
-def row_of(reading: Reading) -> tuple[str, ...]:
-    values = reading.measured, reading.predicted, reading.nominal, reading.deviation_percent, reading.noise
-    forms = "z.4f", "z.4f", "z.4f", "z.2f", ".4f"
-    cells = ("" if value is None else format(value, form) for value, form in zip(values, forms, strict=True))
-    return reading.name, *cells, verdict(reading.passed)
+def _cell(value: float | None, number_format: str) -> str:
+    return "" if value is None else format(value, number_format)
 
 
-def summary(check: PhantomCheck) -> str:
-    failed = [each.name for each in (*check.inserts, check.body) if each.passed is False]
-    failed += [] if check.is_uniform else ["uniformity"]
+def reading_cells(reading: Reading) -> tuple[str, ...]:
+    """A reading as the cells of one row."""
+    return (
+        reading.name,
+        _cell(reading.measured, "z.4f"),
+        _cell(reading.predicted, "z.4f"),
+        _cell(reading.nominal, "z.4f"),
+        _cell(reading.deviation_percent, "z.2f"),
+        _cell(reading.noise, ".4f"),
+        verdict(reading.passed),
+    )
+
+
+def verdict_line(check: PhantomCheck) -> str:
+    """The verdict on the whole phantom, with the parts that failed and the number of warnings."""
+    failed = [reading.name for reading in (*check.inserts, check.body) if reading.passed is False]
+    if not check.is_uniform:
+        failed.append("uniformity")
     text = f"{check.phantom}: {verdict(check.passed)} at a tolerance of {check.tolerance_percent:g}%"
-    text += f" ({', '.join(failed)})" if failed else ""
-    return text + (f", with {len(check.warnings)} warning(s)" if check.warnings else "")
+    if failed:
+        text += f" ({', '.join(failed)})"
+    if check.warnings:
+        text += f", with {len(check.warnings)} warning(s)"
+    return text
 
 
-def describe_body(check: PhantomCheck) -> dict[str, str]:
+def describe_body(check: PhantomCheck) -> LabelledLines:
+    """The body's uniformity and noise."""
     spread = f"{check.uniformity_percent:.2f}% over {len(check.spots)} spots"
     return {
         "uniformity": f"{spread}, {verdict(check.is_uniform)}",
@@ -40,33 +69,70 @@ def describe_body(check: PhantomCheck) -> dict[str, str]:
     }
 
 
-def describe_place(check: PhantomCheck) -> dict[str, str]:
+def describe_place(check: PhantomCheck) -> LabelledLines:
+    """How the phantom lies, and which part of it was read."""
+    phrases = [f"{check.diameter_mm:.1f} mm wide"]
+    if check.inserts:  # a plain cylinder shows no turn
+        if check.mirrored:
+            phrases.append("mirrored")
+        phrases.append(f"turned by {check.turn_deg:z.1f}°")
+    phrases.append(f"tilted by {check.tilt_deg:.1f}°")
+    if check.moved:
+        phrases.append(f"with {check.moved} inserts in other holes than described")
     center = ", ".join(f"{axis} {mm:z.1f}" for axis, mm in zip("xyz", check.center_mm, strict=True))
-    turn = f"{'mirrored, ' * check.mirrored}turned by {check.turn_deg:z.1f}°, " * bool(check.inserts)
-    moved = f", with {check.moved} inserts in other holes than described" * bool(check.moved)
     return {
-        "found": f"{check.diameter_mm:.1f} mm wide, {turn}tilted by {check.tilt_deg:.1f}°{moved}",
+        "found": ", ".join(phrases),
         "read": f"over {check.length_mm:.0f} mm of its length, about {center} mm",
     }
 
 
+def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
+    """Rows as lines of text, with the names to the left and the numbers to the right."""
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        name = row[0].ljust(widths[0])
+        numbers = [cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True)]
+        lines.append("  ".join([name, *numbers]).rstrip())
+    return lines
+
+
 def text_lines(check: PhantomCheck) -> list[str]:
-    rows = [HEADINGS, *map(row_of, (*check.inserts, check.body))]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    table = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows]
-    before, after = (
-        [f"{k}: {v}" for k, v in part(check).items()] for part in (describe_place, describe_body)
-    )
-    return [*before, "", *table, "", *after, summary(check)]
+    """All that `jdcbct qa` prints."""
+    place = [f"{label}: {text}" for label, text in describe_place(check).items()]
+    rows = [reading_cells(reading) for reading in (*check.inserts, check.body)]
+    body = [f"{label}: {text}" for label, text in describe_body(check).items()]
+    return [*place, "", *_aligned([HEADINGS, *rows]), "", *body, verdict_line(check)]
 
 
-def _inert(text: str) -> str:
-    """A spreadsheet takes a cell for a formula by its first sign, unless an apostrophe comes before it.
+def _safe_for_spreadsheets(text: str) -> str:
+    """Text that no spreadsheet takes for a formula.
 
-    One that splits lines at semicolons begins a cell after each of those too.
+    A spreadsheet knows a formula by its first sign, unless an apostrophe comes before it. One that splits
+    lines at semicolons begins a cell after each of those too.
     """
-    parts = "".join(c if c.isprintable() else " " for c in text).split(";")
-    return ";".join("'" * part.lstrip(' "').startswith(tuple("=+-@＝＋－＠")) + part for part in parts)
+    parts = []
+    for part in without_control_characters(text).split(";"):
+        is_like_a_formula = part.lstrip(' "').startswith(_FORMULA_SIGNS)
+        parts.append(f"'{part}" if is_like_a_formula else part)
+    return ";".join(parts)
+
+
+def _csv_rows(check: PhantomCheck) -> list[dict[str, str]]:
+    rows = []
+    for reading in (*check.inserts, check.body, *check.spots):
+        row = dict(zip(_READING_COLUMNS, reading_cells(reading), strict=True))
+        row["part"] = _safe_for_spreadsheets(reading.name)
+        rows.append(row)
+    uniformity = f"{check.uniformity_percent:.2f}"
+    rows.append({"part": "uniformity", "deviation_percent": uniformity, "verdict": verdict(check.is_uniform)})
+    for doubt in check.warnings:
+        rows.append({"part": "warning", "note": _safe_for_spreadsheets(doubt.message)})
+    rows.append({"part": "all", "verdict": verdict(check.passed)})
+    for row in rows:
+        row["phantom"] = _safe_for_spreadsheets(check.phantom)
+        row["tolerance_percent"] = f"{check.tolerance_percent:g}"
+    return rows
 
 
 @validated
@@ -77,20 +143,10 @@ def write_qa_table(path: PathLike, check: PhantomCheck) -> None:
         path: The file to write or replace.
         check: From `check_phantom`.
     """
-    readings = map(row_of, (*check.inserts, check.body, *check.spots))
-    rows = [dict(zip(_COLUMNS[1:], (_inert(name), *cells), strict=False)) for name, *cells in readings]
-    uniformity = {
-        "deviation_percent": f"{check.uniformity_percent:.2f}",
-        "verdict": verdict(check.is_uniform),
-    }
-    rows.append({"part": "uniformity", **uniformity})
-    rows += [{"part": "warning", "note": _inert(doubt.message)} for doubt in check.warnings]
-    rows.append({"part": "all", "verdict": verdict(check.passed)})
-    common = {"phantom": _inert(check.phantom), "tolerance_percent": f"{check.tolerance_percent:g}"}
     with (
         atomic_output(path) as draft,
         draft.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
-        writer = csv.DictWriter(file, _COLUMNS)
+        writer = csv.DictWriter(file, _CSV_COLUMNS)
         writer.writeheader()
-        writer.writerows(common | row for row in rows)
+        writer.writerows(_csv_rows(check))

@@ -18,7 +18,7 @@ import pytest
 import jdcbct
 from jdcbct import History, InputError, Status
 from jdcbct._util import memory
-from jdcbct.cli import dispatch, process
+from jdcbct.cli import messages, process
 from jdcbct.io import atomic
 from jdcbct.io.native import hdf5_writer
 from jdcbct.io.native.checkpoint_file import read_checkpoint, write_checkpoint
@@ -98,7 +98,7 @@ def test_two_outputs_appear_together_or_not_at_all(path, monkeypatch, failing, s
 def test_a_full_log_does_not_stop_the_work_but_fails_info(path, monkeypatch, capsys):
     jdcbct.write_scanner(path, SCANNER)
     with open("/dev/full", "w") as full:
-        monkeypatch.setattr(sys, "stdout", process.Forgiving(full))
+        monkeypatch.setattr(sys, "stdout", process.ForgivingStream(full))
         print("progress")
         assert "standard output: No space" in refusal(capsys, path.parent, "info", path)
 
@@ -108,7 +108,8 @@ def test_cached_code_that_was_cut_short_is_dropped_quietly(tmp_path, monkeypatch
     monkeypatch.setattr("jdcbct.cli.runtime.jax", types.SimpleNamespace(config=config))
     for name in ("jit_f-1a-cache", "jit_fit-2b-cache"):
         (tmp_path / name).touch()
-    dispatch._show_warning("Error reading persistent compilation cache entry for 'jit_f': truncated")
+    complaint = "Error reading persistent compilation cache entry for 'jit_f': truncated"
+    messages.WarningPrinter()(complaint, UserWarning)
     assert os.listdir(tmp_path) == ["jit_fit-2b-cache"] and not capsys.readouterr().err
 
 
@@ -185,7 +186,7 @@ def test_a_limit_too_low_to_load_the_libraries_is_refused(monkeypatch):
 
 
 def test_the_projections_count_before_they_are_read(monkeypatch):
-    monkeypatch.setattr(memory, "free_memory", lambda: (3e9, ""))
+    monkeypatch.setattr("jdcbct.jobs.reconstruct.memory.free_memory", lambda: (3e9, ""))
     with pytest.raises(InputError, match="--bin"):
         require_volume_memory(GRID, jax.devices("cpu")[:1], 500 * 10**6)
 

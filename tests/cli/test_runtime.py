@@ -56,15 +56,22 @@ def test_open_mpi_5_is_detected():
         f"OMPI_COMM_WORLD_{name}": n
         for name, n in (("RANK", "5"), ("SIZE", "8"), ("LOCAL_RANK", "1"), ("LOCAL_SIZE", "4"))
     }
-    found = runtime.peers(job := ranks | {"PMIX_NAMESPACE": "prterun-gpu-node-01-4099@1"})
+    found = runtime.distributed_arguments(job := ranks | {"PMIX_NAMESPACE": "prterun-gpu-node-01-4099@1"})
     assert found == {
         "coordinator_address": "gpu-node-01:65532",
         "num_processes": 8,
         "process_id": 5,
         "local_device_ids": [1],
     }
-    assert runtime.peers(job | {"JDCBCT_COORDINATOR": "head:99"})["coordinator_address"] == "head:99"
-    assert runtime.peers(job | {"OMPI_MCA_orte_hnp_uri": "version 4"}) == runtime.peers({}) == {}
+    assert (
+        runtime.distributed_arguments(job | {"JDCBCT_COORDINATOR": "head:99"})["coordinator_address"]
+        == "head:99"
+    )
+    assert (
+        runtime.distributed_arguments(job | {"OMPI_MCA_orte_hnp_uri": "version 4"})
+        == runtime.distributed_arguments({})
+        == {}
+    )
 
 
 def test_a_fall_back_to_the_cpu_is_shown(capsys):
@@ -72,7 +79,9 @@ def test_a_fall_back_to_the_cpu_is_shown(capsys):
     logging.getLogger("jax._src.xla_bridge").warning(
         "a CUDA-enabled jaxlib is not installed. Falling back to cpu."
     )
-    assert re.fullmatch(r"note: .*Falling back to cpu.*`cuda` extra.\n", capsys.readouterr().err)
+    assert re.fullmatch(
+        r"note: .*Falling back to cpu.*`cuda` extra.*`cuda12` extra.\n", capsys.readouterr().err
+    )
     assert re.fullmatch(rf"{jax.device_count()} CPU devices?", runtime.describe_devices())
 
 

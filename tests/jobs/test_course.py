@@ -1,6 +1,7 @@
-"""`jdcbct reconstruct` on many scans."""
+"""Many scans at once, by `jdcbct reconstruct` and by `reconstruct_course`."""
 
 import dataclasses
+import hashlib
 from pathlib import Path
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import jdcbct
-from jdcbct.cli import course, main
+from jdcbct.cli import main
+from jdcbct.jobs.course.paths import result_names
 from tests.support import blocks
 
 
@@ -88,4 +90,50 @@ def test_scans_of_other_names_and_dates_stack():
 
 def test_scans_of_one_name_are_told_apart_by_their_folders():
     scans = [Path(name) for name in ("mon/scan.h5", "tue/Scan.h5", "tue/extra.h5")]
-    assert course.result_names(scans) == ["mon_scan", "tue_Scan", "extra"]
+    assert result_names(scans) == ["mon_scan", "tue_Scan", "extra"]
+
+
+def test_the_function_gives_a_record_for_each_scan_and_holds_no_volume():
+    Path("scans/f2.h5").write_bytes(b"not a scan")
+    first, second, third = jdcbct.reconstruct_course("scans", "red", method="uncorrected")
+    assert [first.outcome, second.outcome, third.outcome] == ["reconstructed", "refused", "reconstructed"]
+    assert (third.scan_path, third.result_path) == (Path("scans/f3.h5"), Path("red/f3.h5"))
+    assert (third.date, third.refusal) == ("2026-03-03", "")
+    assert third.warnings == jdcbct.read_result(third.result_path).status.warnings
+    assert second.result_path is None and "not HDF5" in second.refusal
+    assert not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(vars(third)))
+
+    [again] = jdcbct.reconstruct_course([Path("scans/f1.h5")], "red", method="uncorrected", seed=1)
+    assert (again.outcome, again.changed) == ("reconstructed", ("options",))
+
+
+def test_the_function_knows_what_the_command_has_done_and_the_hashes_are_the_released_ones():
+    assert run("scans/f1.h5 -o red/ --voxel-size 8 --shape 8 16 16 --materials water --bin 1") == 0
+    options = {"voxel_size": 8, "shape": (8, 16, 16), "materials": ("water",), "binning": 1}
+    [record] = jdcbct.reconstruct_course("scans/f1.h5", "red", method="uncorrected", **options)
+    assert record.outcome == "skipped" and record.date == "2026-03-01"
+
+    hashed = {
+        "scan": Path("scans/f1.h5").read_bytes(),
+        "place": repr(Path("scans/f1.h5").resolve()).encode(),
+        "options": b"[8.0, [8, 16, 16], False, 'uncorrected', 1, None, ['water'], None, 0, "
+        b"None, None, None, None]",
+    }
+    origin = {name: hashlib.sha256(content).hexdigest()[:16] for name, content in hashed.items()}
+    assert jdcbct.read_result("red/f1.h5").settings["origin"] == origin
+
+
+@pytest.mark.parametrize(
+    ("scans", "options", "cause"),
+    [
+        ([], {}, "no scan was given"),
+        ("scans", {"method": "best"}, "unknown method"),
+        ("scans", {"scanner": 3}, "must be a path"),
+        ("scans", {"scanner": "none.h5"}, "no such file"),
+        ("scans", {"overhang_mm": -1}, "from 0 to 1000"),
+    ],
+)
+def test_the_function_raises_for_a_fault_that_all_scans_share(scans, options, cause):
+    with pytest.raises(jdcbct.InputError, match=cause):
+        jdcbct.reconstruct_course(scans, "red", **options)
+    assert not Path("red").exists()

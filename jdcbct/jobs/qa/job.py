@@ -1,92 +1,35 @@
-"""`check_phantom`: it finds, reads, predicts and judges."""
+"""`check_phantom`: it finds the phantom, reads its parts, predicts their readings, and judges them."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct._util.errors import InputError, warn_of_data
+from jdcbct._util.errors import InputError
+from jdcbct._util.optional import optional_libraries
 from jdcbct._util.validation import validated
 from jdcbct.checks.image_doubts import result_doubts
-from jdcbct.data.doubts import Doubt
+from jdcbct.data.added_doubts import distinct
+from jdcbct.data.doubts import Doubt, collected, warn_of
 from jdcbct.data.phantom_check import PhantomCheck, Reading
 from jdcbct.data.result import Result
 from jdcbct.io.atomic import PathLike
 from jdcbct.io.text.phantom_file import read_layout
-from jdcbct.jobs.qa.conditions import Rays, rays_of
-from jdcbct.jobs.qa.outline import find_cylinder
-from jdcbct.jobs.qa.pattern import Match, Section, find_inserts, find_uniform
-from jdcbct.jobs.qa.prediction import likely_body, predict, rough_reading
+from jdcbct.jobs.qa import phantom_doubts
+from jdcbct.jobs.qa.beam import DetectedBeam, detected_beam_of
+from jdcbct.jobs.qa.locating import find_phantom
+from jdcbct.jobs.qa.pattern import FoundPhantom
+from jdcbct.jobs.qa.prediction import likely_body, predict
 from jdcbct.jobs.qa.regions import ENOUGH_PIXELS, FEWEST_PIXELS, read_insert, read_spots
-from jdcbct.jobs.qa.sampling import Volume
+from jdcbct.jobs.qa.sampling import MaskedVolume
+from jdcbct.jobs.qa.section import CrossSection
 from jdcbct.physics.curve import Curve, curve_of
 from jdcbct.physics.materials import Material, as_material
+from jdcbct.report.summary import without_control_characters
 from jdcbct.simulate.layout import Layout
 
 TOLERANCE_PERCENT = 1.5
-_SIZE_SLACK, _OFF_THE_CURVE = 0.02, 0.03
-_GAINS = (0.5, 1.5)
-
-
-def _locate(volume: Volume, layout: Layout, curve: Curve, rays: Rays) -> Match:
-    width_mm = layout.diameter_mm or max(volume.grid.extent[1:])
-    coarse = volume.binned(min([width_mm / 100, *(each.diameter_mm / 6 for each in layout.inserts)]))
-    # A Catphan's module is a quarter narrower than its housing. A plain cylinder is known by its width alone.
-    cylinder = find_cylinder(coarse, layout.diameter_mm, 0.3 if layout.inserts else 0.05)
-    if not layout.inserts:
-        return Match(find_uniform(coarse, cylinder))
-    expected = np.array(
-        [rough_reading(i.material, curve, rays, width_mm) if i.material else np.nan for i in layout.inserts]
-    )
-    try:
-        return find_inserts(coarse, cylinder, layout, expected)
-    except InputError:  # a scanner that reads far off should fail, and not lose the phantom
-        body = rough_reading(layout.material or as_material("water"), curve, rays, width_mm)
-        gain = float(np.median(coarse.red[coarse.red > body / 4])) / body
-        if not _GAINS[0] < gain < _GAINS[1]:
-            raise
-        return find_inserts(coarse, cylinder, layout, gain * expected)
-
-
-def _doubts(layout: Layout, match: Match, pixel_mm: float, body_share: float) -> Iterator[Doubt]:
-    """`body_share` is what the body must read, over its true RED."""
-    if abs(body_share - 1) > _OFF_THE_CURVE:
-        yield Doubt(
-            "qa-body",
-            f"the body is not on the result's curve and reads {body_share - 1:+.0%} from its RED, so its "
-            "scatter was misjudged, which the predictions leave out. Inserts may be off by 1 to 3% for that "
-            "alone; reconstruct with the phantom's plastics as --materials",
-        )
-    for each in match.amiss:
-        message = f"the insert {each.name!r} fails: no disc of its size and about its RED is at its place"
-        yield Doubt("qa-insert", f"{message}; check the phantom against its description")
-    remedy = "check the scan's distances and pixel size, and the phantom's description"
-    width_mm = 2 * match.section.cylinder.radius_mm
-    if layout.diameter_mm and abs(width_mm / layout.diameter_mm - 1) > _SIZE_SLACK:
-        yield Doubt("qa-size", f"the body is {width_mm:.1f} mm wide, not {layout.diameter_mm:g}; {remedy}")
-    if abs(stretch := abs(match.pose.turn) - 1) > _SIZE_SLACK:
-        yield Doubt("qa-size", f"the inserts' distances from the axis are off by {stretch:+.1%}; {remedy}")
-    if (smallest := min((i.diameter_mm for i in layout.inserts), default=np.inf)) < ENOUGH_PIXELS * pixel_mm:
-        remedy = f"use voxels of {smallest / ENOUGH_PIXELS:.2g} mm or less"
-        yield Doubt("qa-coarse", f"blur may reach the cores of the inserts; {remedy}")
-
-
-def _judged(
-    reading: Reading, substance: Material | None, predicted: float, tolerance_percent: float
-) -> Reading:
-    if substance is None:
-        return reading
-    reading = dataclasses.replace(reading, predicted=float(predicted), nominal=substance.red)
-    return dataclasses.replace(reading, passed=abs(reading.deviation_percent or 0) <= tolerance_percent)
-
-
-def _lengthwise(
-    volume: Volume, section: Section, inserts: list[Reading], body: Reading
-) -> Float[np.ndarray, "n n"]:
-    clearest = max([body, *inserts], key=lambda each: abs(each.measured - body.measured))
-    across_mm = -section.places_mm.imag * np.exp(1j * np.angle(clearest.place_mm))
-    return volume.at(section.cylinder.points_mm(across_mm, section.places_mm.real))
+"""The default limit on each deviation and on the uniformity."""
 
 
 @validated
@@ -114,66 +57,162 @@ def check_phantom(
         raise InputError(
             f"the tolerance must be a percentage over 0 and under 100, not {tolerance_percent:g}"
         )
-    layout = read_layout(phantom)
-    substance = layout.material if material is None else as_material(material)
-    if substance is not None and substance.red <= 0:
-        raise InputError(f"the body's material, {substance.name}, needs a positive density")
-    curve, (rays, beam_doubts) = curve_of(result.settings), rays_of(result)
-    seen = np.isfinite(result.red) & (True if result.determined is None else result.determined)
-    volume = Volume(np.where(seen, result.red, np.float32(np.nan)), result.grid)
-    if small := [each for each in layout.inserts if each.diameter_mm < FEWEST_PIXELS * volume.pixel_mm]:
-        raise InputError(
-            f"voxels of {volume.pixel_mm:.3g} mm are too coarse for the insert {small[0].name!r}; "
-            f"reconstruct with --voxel-size {small[0].diameter_mm / ENOUGH_PIXELS:.2g} or less"
-        )
-    try:
-        match = _locate(volume, layout, curve, rays)
-    except InputError as error:
-        raise InputError(f"cannot find the phantom {layout.name!r}: {error}") from None
+    with optional_libraries(), collected() as raised:
+        layout = read_layout(phantom)
+        body_material = layout.material if material is None else as_material(material)
+        check = _check(result, layout, body_material, float(tolerance_percent))
+    # A stored message is a file's own text, and a warning goes to the terminal.
+    warn_of(Doubt(doubt.code, without_control_characters(doubt.message)) for doubt in check.warnings)
+    return dataclasses.replace(check, warnings=distinct([*check.warnings, *raised]))
 
-    section, pose, held, cylinder = match.section, match.pose, match.inserts, match.section.cylinder
-    inserts = [read_insert(volume, section, each) for each in held]
-    spots = read_spots(volume, section, pose, layout)
-    spot_red = np.array([each.measured for each in spots])
-    noise = float(np.median([each.noise for each in spots]))
-    body = Reading("body", float(spot_red.mean()), None, None, noise, 0j, cylinder.radius_mm)
 
-    off_axis = complex(*cylinder.center_mm[:2])
-    assumed = substance or likely_body(body.measured, curve, rays, 2 * cylinder.radius_mm)
-    in_inserts, in_spots = predict(
-        curve,
-        rays,
-        [assumed, *(i.material or max(r.measured, 0.0) for i, r in zip(held, inserts, strict=True))],
-        off_axis + np.array([0j, *(each.place_mm for each in held)]),
-        np.array([2 * cylinder.radius_mm, *(each.diameter_mm for each in held)]),
-        off_axis + np.array([each.place_mm for each in spots]),
+def _check(
+    result: Result, layout: Layout, body_material: Material | None, tolerance_percent: float
+) -> PhantomCheck:
+    if body_material is not None and body_material.red <= 0:
+        raise InputError(f"the body's material, {body_material.name}, needs a positive density")
+    curve = curve_of(result.settings)
+    beam, beam_doubts = detected_beam_of(result)
+    volume = _determined_volume(result)
+    _require_fine_voxels(layout, volume.pixel_mm)
+    found = find_phantom(volume, layout, curve, beam)
+    section = found.section
+    diameter_mm = 2 * section.body.radius_mm
+
+    inserts = [read_insert(volume, section, insert) for insert in found.inserts]
+    spots = read_spots(volume, found, layout)
+    body = _mean_of(spots, section.body.radius_mm)
+
+    modelled_body = body_material
+    if modelled_body is None:
+        modelled_body = likely_body(body.measured, curve, beam, diameter_mm)
+    predicted_inserts, predicted_spots = _predictions(curve, beam, found, modelled_body, inserts, spots)
+    predicted_body = float(predicted_spots.mean())
+
+    inserts = _judged_inserts(found, inserts, predicted_inserts, tolerance_percent)
+    spot_errors = np.array([spot.measured for spot in spots]) - predicted_spots
+    if body_material is not None:
+        body = _judged(_with_prediction(body, predicted_body, body_material), tolerance_percent)
+        pairs = zip(spots, predicted_spots, strict=True)
+        spots = [_with_prediction(spot, predicted, body_material) for spot, predicted in pairs]
+
+    doubts = (
+        *result_doubts(result),
+        *beam_doubts,
+        *phantom_doubts.doubts_about_body(predicted_body, modelled_body.red),
+        *phantom_doubts.doubts_about_inserts(found),
+        *phantom_doubts.doubts_about_size(found, layout),
+        *phantom_doubts.doubts_about_voxels(layout, volume.pixel_mm),
     )
-    for n, (each, red) in enumerate(zip(held, in_inserts, strict=True)):
-        inserts[n] = _judged(inserts[n], each.material, red, tolerance_percent)
-        inserts[n] = dataclasses.replace(inserts[n], passed=False) if each in match.amiss else inserts[n]
-    if substance is not None:
-        pairs = zip(spots, in_spots.tolist(), strict=True)
-        spots = [dataclasses.replace(each, predicted=red, nominal=substance.red) for each, red in pairs]
-
-    own = _doubts(layout, match, volume.pixel_mm, float(in_spots.mean()) / assumed.red)
-    for doubt in (doubts := (*result_doubts(result), *beam_doubts, *own)):
-        warn_of_data("".join(c if c.isprintable() else " " for c in doubt.message))
     return PhantomCheck(
-        layout.name,
-        tuple(inserts),
-        _judged(body, substance, in_spots.mean(), tolerance_percent),
-        tuple(spots),
-        float(100 * np.ptp(spot_red - in_spots) / body.measured),
-        float(tolerance_percent),
-        tuple(cylinder.center_mm.tolist()),
-        2 * cylinder.radius_mm,
-        section.length_mm,
-        float(np.angle(pose.turn, deg=True)),
-        float(np.degrees(np.arccos(cylinder.axis[2]))),
-        pose.mirrored,
-        match.moved,
-        doubts,
-        section.red,
-        _lengthwise(volume, section, inserts, body),
-        section.pixel_mm,
+        phantom=layout.name,
+        inserts=tuple(inserts),
+        body=body,
+        spots=tuple(spots),
+        uniformity_percent=float(100 * np.ptp(spot_errors) / body.measured),
+        tolerance_percent=tolerance_percent,
+        center_mm=tuple(section.body.center_mm.tolist()),
+        diameter_mm=diameter_mm,
+        length_mm=section.length_mm,
+        turn_deg=float(np.angle(found.pose.turn, deg=True)),
+        tilt_deg=float(np.degrees(np.arccos(section.body.axis[2]))),
+        mirrored=found.pose.mirrored,
+        moved=found.moved,
+        warnings=doubts,
+        section=section.red,
+        lengthwise=_lengthwise_plane(volume, section, inserts, body),
+        pixel_mm=section.pixel_mm,
     )
+
+
+def _determined_volume(result: Result) -> MaskedVolume:
+    is_usable = np.isfinite(result.red)
+    if result.determined is not None:
+        is_usable = is_usable & result.determined
+    return MaskedVolume(np.where(is_usable, result.red, np.float32(np.nan)), result.grid)
+
+
+def _require_fine_voxels(layout: Layout, pixel_mm: float) -> None:
+    for insert in layout.inserts:
+        if insert.diameter_mm < FEWEST_PIXELS * pixel_mm:
+            raise InputError(
+                f"voxels of {pixel_mm:.3g} mm are too coarse for the insert {insert.name!r}; "
+                f"reconstruct with --voxel-size {insert.diameter_mm / ENOUGH_PIXELS:.2g} or less"
+            )
+
+
+def _mean_of(spots: list[Reading], body_radius_mm: float) -> Reading:
+    """The body's reading: the mean RED of the spots, and their median noise."""
+    return Reading(
+        name="body",
+        measured=float(np.mean([spot.measured for spot in spots])),
+        predicted=None,
+        nominal=None,
+        noise=float(np.median([spot.noise for spot in spots])),
+        place_mm=0j,
+        radius_mm=body_radius_mm,
+    )
+
+
+def _predictions(
+    curve: Curve,
+    beam: DetectedBeam,
+    found: FoundPhantom,
+    body_material: Material,
+    inserts: list[Reading],
+    spots: list[Reading],
+) -> tuple[Float[np.ndarray, " inserts"], Float[np.ndarray, " spots"]]:
+    """What each insert and each spot must read. An insert of unknown material is modelled as it reads."""
+    body = found.section.body
+    contents: list[Material | float] = [body_material]
+    for insert, reading in zip(found.inserts, inserts, strict=True):
+        contents.append(max(reading.measured, 0.0) if insert.material is None else insert.material)
+    body_center_mm = complex(body.center_mm[0], body.center_mm[1])
+    return predict(
+        curve,
+        beam,
+        contents,
+        centers_mm=body_center_mm + np.array([0j, *(insert.place_mm for insert in found.inserts)]),
+        diameters_mm=np.array([2 * body.radius_mm, *(insert.diameter_mm for insert in found.inserts)]),
+        spots_mm=body_center_mm + np.array([spot.place_mm for spot in spots]),
+    )
+
+
+def _with_prediction(reading: Reading, predicted_red: float, substance: Material) -> Reading:
+    return dataclasses.replace(reading, predicted=float(predicted_red), nominal=substance.red)
+
+
+def _judged(reading: Reading, tolerance_percent: float) -> Reading:
+    """The reading with its verdict, if it has a prediction to be judged by."""
+    deviation_percent = reading.deviation_percent
+    if deviation_percent is None:
+        return reading
+    return dataclasses.replace(reading, passed=abs(deviation_percent) <= tolerance_percent)
+
+
+def _judged_inserts(
+    found: FoundPhantom,
+    readings: list[Reading],
+    predicted_red: Float[np.ndarray, " inserts"],
+    tolerance_percent: float,
+) -> list[Reading]:
+    """An insert that is not at its place fails, whatever it reads."""
+    judged = []
+    for insert, reading, predicted in zip(found.inserts, readings, predicted_red, strict=True):
+        if insert.material is not None:
+            reading = _judged(_with_prediction(reading, predicted, insert.material), tolerance_percent)
+        if insert in found.misplaced:
+            reading = dataclasses.replace(reading, passed=False)
+        judged.append(reading)
+    return judged
+
+
+def _lengthwise_plane(
+    volume: MaskedVolume, section: CrossSection, inserts: list[Reading], body: Reading
+) -> Float[np.ndarray, "n n"]:
+    """The plane through the body's axis and the insert that stands out most, with that insert at the top."""
+    clearest = max([body, *inserts], key=lambda reading: abs(reading.measured - body.measured))
+    towards_insert = np.exp(1j * np.angle(clearest.place_mm))
+    across_mm = -section.places_mm.imag * towards_insert
+    along_mm = section.places_mm.real
+    return volume.at(section.body.points_mm(across_mm, along_mm))

@@ -1,9 +1,13 @@
-"""Where a layout's inserts lie in a cylinder: how far along it, how turned, and whether mirrored."""
+"""Where a layout's inserts lie in the body: how far along it, how turned, and whether mirrored.
+
+A coarse search tries every plane and turn. The inserts are then assigned to their holes, and the turn and
+the scale are refined on the centres of the discs that the image shows.
+"""
 
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,39 +15,35 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy import ndimage, optimize
 
 from jdcbct._util.errors import InputError
-from jdcbct.geometry.grid import centred
-from jdcbct.jobs.qa.sampling import Cylinder, Volume, seen_median
+from jdcbct.jobs.qa.sampling import BodyCylinder, MaskedVolume
+from jdcbct.jobs.qa.section import INTERIOR_RADII, BodyPlanes, CrossSection, cross_section, planes_across
 from jdcbct.simulate.layout import Insert, Layout
 
-_FAINTEST = 0.03  # of an insert's contrast, in RED
-_UNIFORM_SHARE = 0.7  # of a plain cylinder's length; its ends may hold caps and plugs
-_FOUND_SHARE = 2 / 3  # of the evident inserts; the rest are reported as wrong
+# An insert should stand out if its contrast with the body exceeds both of these.
+_FAINTEST_RED = 0.03
+_FAINTEST_SHARE = 0.1  # of the highest contrast of any insert
+_FOUND_SHARE = 2 / 3  # of the inserts that should stand out; the rest are reported as misplaced
+
+# A disc in the image is taken for an insert if it has these shares of the expected contrast and diameter.
+_CONTRAST_RANGE = (0.4, 2.5)
+_DIAMETER_RANGE = (0.75, 1.35)
+# How far it may lie from its place, in diameters, in each round. The last keeps the core inside the insert.
+_PLACE_SLACKS = (0.3, 0.15)
+
+_STEPS_PER_DIAMETER = 8  # between two turns of the search, no insert moves by more than this part of one
+_MOST_TURNS = 1440
+_SMOOTHING_DIAMETERS = 1 / 6
+_SMOOTHING_PLANES = 3  # so that a thin feature of another module counts for little
+_SAME_PLACE = 1e-3  # as a share of the outermost insert's distance from the axis
 
 
-class Section(eqx.Module):
-    """The mean image across a stretch of a cylinder, about its centre."""
+class LayoutPose(eqx.Module):
+    """The map from places in a phantom's description to places in the image.
 
-    cylinder: Cylinder
-    length_mm: float
-    places_mm: Complex[np.ndarray, "n n"]
-    red: Float[np.ndarray, "n n"]
-    pixel_mm: float
-
-    def ring(self, place_mm: complex, inner_mm: float, outer_mm: float) -> float:
-        """The median between two radii, as far as that is inside the cylinder."""
-        apart = np.abs(self.places_mm - place_mm)
-        inside = np.abs(self.places_mm) < self.cylinder.radius_mm
-        return seen_median(self.red[inside & (apart >= inner_mm) & (apart <= outer_mm)])
-
-    def levels(self, place_mm: complex, diameter_mm: float) -> tuple[float, float]:
-        """The RED in the core of an insert and around it."""
-        blur_mm = 3 * self.pixel_mm
-        core = self.ring(place_mm, 0, diameter_mm / 4)
-        return core, self.ring(place_mm, diameter_mm / 2 + blur_mm, diameter_mm / 2 + 2 * blur_mm)
-
-
-class Pose(eqx.Module):
-    """From a layout to a section: mirror in u if need be, then multiply by `turn`, which also scales."""
+    Attributes:
+        turn: The complex factor that turns, and also scales.
+        mirrored: Whether v changes its sign before that.
+    """
 
     turn: complex = 1 + 0j
     mirrored: bool = False
@@ -52,180 +52,253 @@ class Pose(eqx.Module):
         return self.turn * (np.conj(place_mm) if self.mirrored else place_mm)
 
 
-class Match(eqx.Module):
-    """A layout as found: each insert at its place in the section, and which are not as described."""
+class FoundPhantom(eqx.Module):
+    """A phantom as it lies in the image.
 
-    section: Section
-    pose: Pose = Pose()
+    Attributes:
+        section: The mean image across the stretch that is read.
+        pose: How the description maps to it.
+        inserts: Those that are present, each with its place in the section.
+        misplaced: Those that should stand out, but that the image does not show at their places.
+        moved: How many inserts are in other holes than described.
+    """
+
+    section: CrossSection
+    pose: LayoutPose = LayoutPose()
     inserts: tuple[Insert, ...] = ()
-    amiss: tuple[Insert, ...] = ()
+    misplaced: tuple[Insert, ...] = ()
     moved: int = 0
 
 
-def _places_and_sizes(inserts: Sequence[Insert]) -> tuple[Complex[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    return np.array([each.place_mm for each in inserts]), np.array([each.diameter_mm for each in inserts])
+class _Arrangement(NamedTuple):
+    """A pose, and the index of the hole that each insert is in."""
 
+    pose: LayoutPose
+    holes: Int[np.ndarray, " _"]
 
-def _planes(volume: Volume, cylinder: Cylinder) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n v u"]]:
-    """Planes across the cylinder through the whole volume, and how far along it each is."""
-    along = (volume.grid.coordinates(0) - cylinder.center_mm[2]) / cylinder.axis[2]
-    places = cylinder.places_mm(volume.pixel_mm)
-    return along, np.stack([volume.at(cylinder.points_mm(places, mm)) for mm in along])
-
-
-def _body_levels(
-    volume: Volume, cylinder: Cylinder, planes: Float[np.ndarray, "n v u"]
-) -> Float[np.ndarray, " n"]:
-    inner = np.abs(cylinder.places_mm(volume.pixel_mm)) < 0.75 * cylinder.radius_mm
-    return np.array([seen_median(plane[inner]) for plane in planes])
-
-
-def _section(volume: Volume, cylinder: Cylinder, along: Float[np.ndarray, " run"]) -> Section:
-    """Across the middle half of a run of planes, away from blurred ends and the cone's artefacts."""
-    step = volume.grid.voxel_size[0]
-    length = max(float(np.ptp(along) + step) / 2, step)
-    cylinder = dataclasses.replace(cylinder, center_mm=cylinder.points_mm(0, along.mean()))
-    places = cylinder.places_mm(volume.pixel_mm / 2)
-    red = np.mean([volume.at(cylinder.points_mm(places, mm)) for mm in centred(int(length / step), step)], 0)
-    return Section(cylinder, length, places, red, volume.pixel_mm / 2)
-
-
-def _run_about(good: Bool[np.ndarray, " n"], index: Any) -> Bool[np.ndarray, " n"]:
-    labels = ndimage.label(good)[0]
-    return labels == labels[index]
-
-
-def find_uniform(volume: Volume, cylinder: Cylinder) -> Section:
-    """The middle of the stretch that holds no insert, which must be most of the cylinder."""
-    along, planes = _planes(volume, cylinder)
-    levels = np.nan_to_num(_body_levels(volume, cylinder, planes))
-    radius = np.abs(cylinder.places_mm(volume.pixel_mm))
-    smooth = ndimage.gaussian_filter(planes, (0, 1.5, 1.5), truncate=2)
-    # Cupping and rings are a scan's faults, to be measured; so each ring is compared with itself.
-    rings = np.round(radius / volume.pixel_mm)
-    odd = np.zeros(len(along))
-    for ring in np.unique(rings[radius < 0.8 * cylinder.radius_mm]):
-        values = np.nan_to_num(smooth[:, rings == ring])
-        odd += (np.abs(values - np.median(values, 1, keepdims=True)) > 0.1 * levels[:, None]).sum(1)
-    solid = levels > 0.8 * levels.max()
-    labels = ndimage.label(solid & (odd < 0.003 * radius.size))[0]
-    lengths = np.bincount(labels, minlength=2)[1:]
-    if lengths.max() <= _UNIFORM_SHARE * solid.sum():
-        raise InputError(
-            "the cylinder in the image is not uniform: it holds inserts, or is another phantom; name that one"
-        )
-    return _section(volume, cylinder, along[labels == 1 + lengths.argmax()])
-
-
-def _search(
-    volume: Volume,
-    cylinder: Cylinder,
-    inserts: list[Insert],
-    expected: Float[np.ndarray, " n"],
-    movable: bool,
-) -> tuple[Section, Pose]:
-    """Try every plane, turn and hand, for the least squared misfit of the inserts' readings."""
-    places, sizes = _places_and_sizes(inserts)
-    smallest = sizes.min()
-    along, planes = _planes(volume, cylinder)
-    body = _body_levels(volume, cylinder, planes)[:, None, None]
-    count = int(np.clip(16 * np.pi * np.abs(places).max() / smallest, 1, 1440))
-    turns = np.exp(2j * np.pi * np.arange(count) / count)
-    poses = [Pose(complex(turn), mirrored) for mirrored in (False, True) for turn in turns]
-    at = np.array([pose(places) for pose in poses]) / volume.pixel_mm + (1 + 1j) * (planes.shape[1] // 2)
-    sigma = smallest / 6 / volume.pixel_mm
-    smooth = ndimage.gaussian_filter(planes, (0, sigma, sigma), truncate=2)
-    read = np.stack([ndimage.map_coordinates(plane, [at.imag, at.real], order=1) for plane in smooth])
-    wanted = np.tile(expected, (*read.shape[:2], 1))
-    for alike in (sizes == size for size in np.unique(sizes) if movable):
-        wanted[..., alike] = np.sort(expected[alike])[read[..., alike].argsort().argsort()]
-    # What the inserts explain, beyond a plain body. A thin feature of another module counts for little.
-    gain = np.nan_to_num((read - body) ** 2 - (read - wanted) ** 2).sum(2)
-    plane, best = np.unravel_index(ndimage.uniform_filter1d(gain, 3, 0).argmax(), gain.shape)
-    contrast = np.nan_to_num(read[:, best] - body[:, 0])
-    likeness = contrast @ contrast[plane]
-    return _section(volume, cylinder, along[_run_about(likeness >= likeness[plane] / 2, plane)]), poses[best]
-
-
-def _center_of(section: Section, place_mm: complex, diameter_mm: float, expected: float) -> complex:
-    """The centre of a disc of about this size and RED at about this place; NaN if there is none."""
-    core, around = section.levels(place_mm, diameter_mm)
-    contrast = expected - around
-    if not 0.4 * contrast**2 < (core - around) * contrast < 2.5 * contrast**2:
-        return complex(np.nan)
-    apart = np.abs(section.places_mm - place_mm)
-    labels = ndimage.label(((section.red - around) / (core - around) > 0.5) & (apart < diameter_mm))[0]
-    disc = section.places_mm[labels == labels.flat[apart.argmin()]]
-    width_mm = 2 * np.sqrt(len(disc) / np.pi) * section.pixel_mm
-    return complex(disc.mean() if 0.75 < width_mm / diameter_mm < 1.35 else np.nan)
-
-
-def _equal_poses(
-    pose: Pose, places: Complex[np.ndarray, " n"], fits: Bool[np.ndarray, "n n"]
-) -> Iterator[Pose]:
-    """Those that a symmetric layout cannot tell from this one. `fits` is by insert and hole."""
-    yield pose
-    outermost = places[np.abs(places).argmax()]
-    for mirrored, target in itertools.product((False, True), pose(places) if outermost else ()):
-        angle = np.angle(target / Pose(mirrored=mirrored)(outermost))
-        other = Pose(complex(abs(pose.turn) * np.exp(1j * angle)), mirrored)
-        if (fits & (np.abs(other(places)[:, None] - pose(places)) < 1e-3 * abs(outermost))).any(1).all():
-            yield other
-
-
-def _arranged(
-    section: Section,
-    pose: Pose,
-    layout: Layout,
-    expected: Float[np.ndarray, " n"],
-    sure: Bool[np.ndarray, " n"],
-) -> tuple[Pose, Int[np.ndarray, " n"]]:
-    """Each insert's hole, in the pose that moves the fewest and turns the least, so that names stay put."""
-    (places, sizes), own = _places_and_sizes(layout.inserts), np.arange(len(expected))
-    alike = (expected[:, None] == expected) | layout.movable
-    fits = (own[:, None] == own) | (alike & (sizes[:, None] == sizes) & np.outer(sure, sure))
-    fits |= (sizes[:, None] == sizes) & np.outer(~sure, ~sure)
-    choices = []
-    for each in _equal_poses(pose, places, fits):
-        cores = [section.ring(at, 0, size / 4) for at, size in zip(each(places), sizes, strict=True)]
-        misfit = np.nan_to_num((expected[:, None] - cores) ** 2 * sure) + _FAINTEST**2 * (own[:, None] != own)
-        choices.append((each, optimize.linear_sum_assignment(np.where(fits, misfit, np.inf))[1]))
-    return min(choices, key=lambda c: ((c[1] != own).sum(), c[0].mirrored, abs(np.angle(c[0].turn))))
-
-
-def _is_present(section: Section, insert: Insert, expected: float) -> bool:
-    """An optional insert is there if its place is more like it, or for an unknown one unlike the body."""
-    core, around = section.levels(insert.place_mm, insert.diameter_mm)
-    least = 2 * _FAINTEST if np.isnan(expected) else abs(core - expected)
-    return not insert.optional or bool(abs(core - around) > least)
+    @property
+    def moved(self) -> int:
+        return int((self.holes != np.arange(len(self.holes))).sum())
 
 
 def find_inserts(
-    volume: Volume, cylinder: Cylinder, layout: Layout, expected: Float[np.ndarray, " n"]
-) -> Match:
-    """`expected` is roughly what each insert reads, or NaN if that is unknown."""
-    sure = np.isfinite(expected) & [not each.optional for each in layout.inserts]
-    if not sure.any():
+    volume: MaskedVolume, body: BodyCylinder, layout: Layout, expected_red: Float[np.ndarray, " n"]
+) -> FoundPhantom:
+    """Find a layout's inserts in a body.
+
+    Args:
+        volume: The image.
+        body: The phantom's body in it.
+        layout: The phantom's description.
+        expected_red: Roughly what each insert reads, or NaN if that is unknown.
+    """
+    # The search relies on the landmarks: the inserts that must be there, and whose readings are known.
+    is_landmark = np.isfinite(expected_red) & [not insert.optional for insert in layout.inserts]
+    if not is_landmark.any():
         raise InputError("it needs an insert of a known material that is not optional")
-    guides = list(itertools.compress(layout.inserts, sure))
-    section, pose = _search(volume, cylinder, guides, expected[sure], layout.movable)
-    pose, holes = _arranged(section, pose, layout, expected, sure)
-    places, sizes = _places_and_sizes([layout.inserts[hole] for hole in holes])
-    contrast = np.nan_to_num(np.abs(expected - section.ring(0j, 0, 0.75 * cylinder.radius_mm)) * sure)
-    evident = contrast > max(_FAINTEST, 0.1 * contrast.max())
-    for slack in (0.3, 0.15):  # of a diameter; the second keeps an insert's core inside it
-        centers = np.array([_center_of(section, *a) for a in zip(pose(places), sizes, expected, strict=True)])
-        found = evident & (np.abs(centers - pose(places)) < slack * sizes)
-        if found.sum() < max(_FOUND_SHARE * evident.sum(), 1):
+    landmarks = list(itertools.compress(layout.inserts, is_landmark))
+    section, rough_pose = _search(volume, body, landmarks, expected_red[is_landmark], layout.movable)
+    arrangement = _simplest_arrangement(section, rough_pose, layout, expected_red, is_landmark)
+    holes = [layout.inserts[index] for index in arrangement.holes]
+
+    body_red = section.median_in_ring(0j, 0, INTERIOR_RADII * body.radius_mm)
+    contrast = np.nan_to_num(np.where(is_landmark, np.abs(expected_red - body_red), 0))
+    stands_out = contrast > max(_FAINTEST_RED, _FAINTEST_SHARE * contrast.max())
+    pose, is_in_place = _refined_pose(section, arrangement.pose, holes, expected_red, stands_out)
+
+    inserts = []
+    for insert, place_mm in zip(layout.inserts, pose(_places_mm(holes)).tolist(), strict=True):
+        inserts.append(dataclasses.replace(insert, place_mm=place_mm))
+    is_present = [_is_present(section, *pair) for pair in zip(inserts, expected_red, strict=True)]
+    return FoundPhantom(
+        section=section,
+        pose=pose,
+        inserts=tuple(itertools.compress(inserts, is_present)),
+        misplaced=tuple(itertools.compress(inserts, stands_out & ~is_in_place)),
+        moved=arrangement.moved,
+    )
+
+
+def _places_mm(inserts: Sequence[Insert]) -> Complex[np.ndarray, " n"]:
+    return np.array([insert.place_mm for insert in inserts])
+
+
+def _diameters_mm(inserts: Sequence[Insert]) -> Float[np.ndarray, " n"]:
+    return np.array([insert.diameter_mm for insert in inserts])
+
+
+def _search(
+    volume: MaskedVolume,
+    body: BodyCylinder,
+    inserts: list[Insert],
+    expected_red: Float[np.ndarray, " n"],
+    movable: bool,
+) -> tuple[CrossSection, LayoutPose]:
+    """Try every plane and turn, mirrored or not, for the least squared misfit of the inserts' readings."""
+    planes = planes_across(volume, body)
+    poses = _trial_poses(inserts)
+    readings = _trial_readings(planes, volume.pixel_mm, poses, inserts)
+    wanted = np.tile(expected_red, (len(readings), len(poses), 1))
+    if movable:
+        # Among inserts of one size, the best assignment pairs the expected and the read values in order.
+        diameters_mm = _diameters_mm(inserts)
+        for diameter_mm in np.unique(diameters_mm):
+            same_size = diameters_mm == diameter_mm
+            ranks = readings[..., same_size].argsort().argsort()
+            wanted[..., same_size] = np.sort(expected_red[same_size])[ranks]
+
+    # The score is the part of the misfit to a plain body that the inserts explain.
+    contrasts = readings - planes.body_red[:, None, None]
+    scores = np.nan_to_num(contrasts**2 - (readings - wanted) ** 2).sum(2)
+    scores = ndimage.uniform_filter1d(scores, _SMOOTHING_PLANES, axis=0)
+    best_plane, best_pose = np.unravel_index(scores.argmax(), scores.shape)
+
+    # The inserts reach as far along the axis as their pattern keeps half of its strength.
+    patterns = np.nan_to_num(contrasts[:, best_pose])
+    strength = patterns @ patterns[best_plane]
+    stretch_labels, _ = ndimage.label(strength >= strength[best_plane] / 2)
+    in_stretch = stretch_labels == stretch_labels[best_plane]
+    return cross_section(volume, body, planes.along_mm[in_stretch]), poses[best_pose]
+
+
+def _trial_poses(inserts: list[Insert]) -> list[LayoutPose]:
+    circumference_mm = 2 * np.pi * np.abs(_places_mm(inserts)).max()
+    steps = _STEPS_PER_DIAMETER * circumference_mm / _diameters_mm(inserts).min()
+    count = int(np.clip(steps, 1, _MOST_TURNS))
+    turns = np.exp(2j * np.pi * np.arange(count) / count)
+    return [LayoutPose(complex(turn), mirrored) for mirrored in (False, True) for turn in turns]
+
+
+def _trial_readings(
+    planes: BodyPlanes, pixel_mm: float, poses: list[LayoutPose], inserts: list[Insert]
+) -> Float[np.ndarray, "planes poses inserts"]:
+    """The smoothed RED where each insert would be."""
+    sigma_pixels = _SMOOTHING_DIAMETERS * _diameters_mm(inserts).min() / pixel_mm
+    smooth = ndimage.gaussian_filter(planes.red, (0, sigma_pixels, sigma_pixels), truncate=2)
+    described_mm = _places_mm(inserts)
+    places_mm = np.array([pose(described_mm) for pose in poses])
+    axis_index = smooth.shape[1] // 2
+    rows = axis_index + places_mm.imag / pixel_mm
+    columns = axis_index + places_mm.real / pixel_mm
+    return np.stack([ndimage.map_coordinates(plane, [rows, columns], order=1) for plane in smooth])
+
+
+def _simplest_arrangement(
+    section: CrossSection,
+    pose: LayoutPose,
+    layout: Layout,
+    expected_red: Float[np.ndarray, " n"],
+    is_landmark: Bool[np.ndarray, " n"],
+) -> _Arrangement:
+    """Assign the inserts to holes, in the pose that moves the fewest and turns the least.
+
+    A symmetric layout fits in several poses. This choice keeps the inserts' names from scan to scan.
+    """
+    places_mm = _places_mm(layout.inserts)
+    diameters_mm = _diameters_mm(layout.inserts)
+    may_fill = _possible_holes(layout, expected_red, is_landmark)
+    cost_of_moving = np.where(np.eye(len(places_mm), dtype=bool), 0, _FAINTEST_RED**2)
+    arrangements = []
+    for candidate in _equivalent_poses(pose, places_mm, may_fill):
+        holes = zip(candidate(places_mm), diameters_mm, strict=True)
+        hole_red = np.array([section.core_red(place_mm, diameter_mm) for place_mm, diameter_mm in holes])
+        misfit = np.where(is_landmark, (expected_red[:, None] - hole_red) ** 2, 0)
+        cost = np.where(may_fill, np.nan_to_num(misfit) + cost_of_moving, np.inf)
+        _, hole_indices = optimize.linear_sum_assignment(cost)
+        arrangements.append(_Arrangement(candidate, hole_indices))
+
+    def complexity(arrangement: _Arrangement) -> tuple[int, bool, float]:
+        return arrangement.moved, arrangement.pose.mirrored, float(abs(np.angle(arrangement.pose.turn)))
+
+    return min(arrangements, key=complexity)
+
+
+def _possible_holes(
+    layout: Layout, expected_red: Float[np.ndarray, " n"], is_landmark: Bool[np.ndarray, " n"]
+) -> Bool[np.ndarray, "n n"]:
+    """Whether an insert may be in a hole, as `[insert, hole]`. It may always be in its own."""
+    diameters_mm = _diameters_mm(layout.inserts)
+    same_size = diameters_mm[:, None] == diameters_mm
+    interchangeable = (expected_red[:, None] == expected_red) | layout.movable
+    both_landmarks = np.outer(is_landmark, is_landmark)
+    neither_landmark = np.outer(~is_landmark, ~is_landmark)
+    may_swap = same_size & ((both_landmarks & interchangeable) | neither_landmark)
+    return may_swap | np.eye(len(diameters_mm), dtype=bool)
+
+
+def _equivalent_poses(
+    pose: LayoutPose, places_mm: Complex[np.ndarray, " n"], may_fill: Bool[np.ndarray, "n n"]
+) -> Iterator[LayoutPose]:
+    """This pose, and the others that put each insert where this one has a hole that it may fill."""
+    yield pose
+    outermost_mm = places_mm[np.abs(places_mm).argmax()]
+    if outermost_mm == 0:
+        return
+    holes_mm = pose(places_mm)
+    for mirrored, hole_mm in itertools.product((False, True), holes_mm):
+        # Turn the outermost insert towards that hole, and see where the others land.
+        angle = np.angle(hole_mm / LayoutPose(mirrored=mirrored)(outermost_mm))
+        other = LayoutPose(complex(abs(pose.turn) * np.exp(1j * angle)), mirrored)
+        lands_in = np.abs(other(places_mm)[:, None] - holes_mm) < _SAME_PLACE * abs(outermost_mm)
+        if (may_fill & lands_in).any(1).all():
+            yield other
+
+
+def _refined_pose(
+    section: CrossSection,
+    pose: LayoutPose,
+    holes: list[Insert],
+    expected_red: Float[np.ndarray, " n"],
+    stands_out: Bool[np.ndarray, " n"],
+) -> tuple[LayoutPose, Bool[np.ndarray, " n"]]:
+    """Fit the turn and the scale to the discs that the image shows, and say which inserts are in place."""
+    described_mm = _places_mm(holes)
+    diameters_mm = _diameters_mm(holes)
+    for slack in _PLACE_SLACKS:
+        places_mm = pose(described_mm)
+        discs = zip(places_mm, diameters_mm, expected_red, strict=True)
+        centers_mm = np.array([_disc_center(section, *disc) for disc in discs])
+        is_in_place = stands_out & (np.abs(centers_mm - places_mm) < slack * diameters_mm)
+        if is_in_place.sum() < max(_FOUND_SHARE * stands_out.sum(), 1):
             raise InputError(
-                f"only {found.sum()} of the {evident.sum()} inserts that should stand out are in place, at "
-                "any turn. They may lie outside the beam, or this is another phantom"
+                f"only {is_in_place.sum()} of the {stands_out.sum()} inserts that should stand out are in "
+                "place, at any turn. They may lie outside the beam, or this is another phantom"
             )
-        if (start := pose(places[found])).any():
-            change = np.vdot(start, centers[found]) / np.vdot(start, start)
-            pose = Pose(complex(pose.turn * change), pose.mirrored)
-    pairs = zip(layout.inserts, pose(places).tolist(), strict=True)
-    inserts = [dataclasses.replace(each, place_mm=place) for each, place in pairs]
-    held = tuple(each for each, red in zip(inserts, expected, strict=True) if _is_present(section, each, red))
-    amiss = tuple(itertools.compress(inserts, evident & ~found))
-    return Match(section, pose, held, amiss, int((holes != np.arange(len(holes))).sum()))
+        before_mm = places_mm[is_in_place]
+        if before_mm.any():  # an insert on the axis tells nothing of the turn
+            factor = np.vdot(before_mm, centers_mm[is_in_place]) / np.vdot(before_mm, before_mm)
+            pose = LayoutPose(complex(pose.turn * factor), pose.mirrored)
+    return pose, is_in_place
+
+
+def _disc_center(
+    section: CrossSection, place_mm: complex, diameter_mm: float, expected_red: float
+) -> complex:
+    """The centre of a disc of about this size and RED at about this place. It is NaN if there is none."""
+    surrounding_red = section.surrounding_red(place_mm, diameter_mm)
+    contrast = section.core_red(place_mm, diameter_mm) - surrounding_red
+    expected_contrast = expected_red - surrounding_red
+    if expected_contrast == 0 or not _CONTRAST_RANGE[0] < contrast / expected_contrast < _CONTRAST_RANGE[1]:
+        return complex(np.nan)
+    distance_mm = np.abs(section.places_mm - place_mm)
+    over_half_contrast = (section.red - surrounding_red) / contrast > 0.5
+    labels, _ = ndimage.label(over_half_contrast & (distance_mm < diameter_mm))
+    disc_mm = section.places_mm[labels == labels.flat[distance_mm.argmin()]]
+    width_mm = 2 * np.sqrt(len(disc_mm) / np.pi) * section.pixel_mm
+    if not _DIAMETER_RANGE[0] < width_mm / diameter_mm < _DIAMETER_RANGE[1]:
+        return complex(np.nan)
+    return complex(disc_mm.mean())
+
+
+def _is_present(section: CrossSection, insert: Insert, expected_red: float) -> bool:
+    """An optional insert is there if its place reads more like it than like the body.
+
+    One of unknown material is there if its place reads clearly unlike the body.
+    """
+    if not insert.optional:
+        return True
+    core_red = section.core_red(insert.place_mm, insert.diameter_mm)
+    contrast = abs(core_red - section.surrounding_red(insert.place_mm, insert.diameter_mm))
+    if np.isnan(expected_red):
+        return bool(contrast > 2 * _FAINTEST_RED)
+    return bool(contrast > abs(core_red - expected_red))

@@ -1,97 +1,175 @@
 """What each part of a phantom must read, when a beam and a curve turn its attenuation into RED.
 
-Matter that is not on the curve reads as the curve's matter that attenuates this beam alike. The phantom
-hardens the beam, differently on each ray, so the match is made on the line integrals of its whole section.
+A material that is not on the curve reads as the RED at which the curve attenuates this beam equally. The
+phantom hardens the beam, differently on each ray, so that RED is found from the line integrals through the
+whole cross-section. The section is modelled as discs, and is projected with parallel rays.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jdcbct.geometry.grid import centred
-from jdcbct.jobs.qa.conditions import Rays
+from jdcbct.jobs.qa.beam import DetectedBeam
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.materials import Material, material
 
-_DIRECTIONS = np.exp(1j * np.pi * np.arange(60) / 60)
-_RAYS = 256
+_VIEW_NORMALS = np.exp(1j * np.pi * np.arange(60) / 60)  # the direction across the rays of each view
+_RAYS_PER_VIEW = 256
 _ITERATIONS = 6
+_BLUR_DIAMETERS = 1 / 12  # of the smallest insert; enough to stop ringing, and too little to reach its centre
+_MOST_LINE_INTEGRAL = 600  # so that the transmission does not underflow to zero
+_MEAN_CHORD_DIAMETERS = 0.8  # about π/4, the mean chord of a disc
+_EXTRAPOLATED_RED = 100  # beyond the curve's last knot, so that no material falls off its end
 _LIKE_WATER_RED = 0.015
 
 
-def _scale(curve: Curve, rays: Rays, diameter_mm: float) -> tuple[Any, Any, Any]:
-    """Weights from μ(E) to attenuation relative to water, in the body; then the knots in that and in RED."""
-    water = material("water").attenuation_per_mm(rays.energy_kev)
-    weight = rays.signal_at(np.zeros(())) * np.exp(-(water - water.min()) * 0.8 * diameter_mm)
-    weight /= weight @ water
-    red = np.array([*curve.red, curve.red[-1] + 100])
-    return weight, np.maximum.accumulate(curve.attenuation_per_mm(red, rays.energy_kev) @ weight), red
+class _ReadingScale(NamedTuple):
+    """The relation between RED and attenuation relative to water, in the beam that leaves a water cylinder.
+
+    Attributes:
+        weights: The relative attenuation of a material is Σ weights(E) · μ(E).
+        knots_relative, knots_red: The curve's knots, in relative attenuation and in RED.
+    """
+
+    weights: Float[np.ndarray, " _"]
+    knots_relative: Float[np.ndarray, " _"]
+    knots_red: Float[np.ndarray, " _"]
+
+    def red_of(self, relative: Any) -> Any:
+        return np.interp(relative, self.knots_relative, self.knots_red)
+
+    def relative_of(self, red: Any) -> Any:
+        return np.interp(red, self.knots_red, self.knots_relative)
 
 
-def rough_reading(substance: Material, curve: Curve, rays: Rays, diameter_mm: float) -> float:
-    """For a thin rod in a water cylinder."""
-    weight, relative, red = _scale(curve, rays, diameter_mm)
-    return float(np.interp(substance.attenuation_per_mm(rays.energy_kev) @ weight, relative, red))
+def _reading_scale(curve: Curve, beam: DetectedBeam, diameter_mm: float) -> _ReadingScale:
+    water_per_mm = material("water").attenuation_per_mm(beam.energy_kev)
+    hardening = np.exp(-(water_per_mm - water_per_mm.min()) * _MEAN_CHORD_DIAMETERS * diameter_mm)
+    weights = beam.spectrum_at(np.zeros(())) * hardening
+    weights /= weights @ water_per_mm
+    knots_red = np.array([*curve.red, curve.red[-1] + _EXTRAPOLATED_RED])
+    knots_relative = curve.attenuation_per_mm(knots_red, beam.energy_kev) @ weights
+    return _ReadingScale(weights, np.maximum.accumulate(knots_relative), knots_red)
 
 
-def likely_body(measured: float, curve: Curve, rays: Rays, diameter_mm: float) -> Material:
-    """Water if it reads so, or else a plastic, which hardens the beam less than tissue of that reading."""
-    water, plastic = material("water"), material("acrylic")
-    if abs(measured - rough_reading(water, curve, rays, diameter_mm)) < _LIKE_WATER_RED:
+def rough_reading(substance: Material, curve: Curve, beam: DetectedBeam, diameter_mm: float) -> float:
+    """The RED that a thin rod of a material reads in a water cylinder of this diameter."""
+    scale = _reading_scale(curve, beam, diameter_mm)
+    return float(scale.red_of(substance.attenuation_per_mm(beam.energy_kev) @ scale.weights))
+
+
+def likely_body(measured_red: float, curve: Curve, beam: DetectedBeam, diameter_mm: float) -> Material:
+    """A stand-in for a body of unknown material.
+
+    It is water if it reads so. Otherwise it is acrylic at the density that gives this reading, since a
+    plastic hardens the beam less than a tissue that reads the same.
+    """
+    water = material("water")
+    if abs(measured_red - rough_reading(water, curve, beam, diameter_mm)) < _LIKE_WATER_RED:
         return water
-    weight, relative, red = _scale(curve, rays, diameter_mm)
-    share = np.interp(measured, red, relative) / (plastic.attenuation_per_mm(rays.energy_kev) @ weight)
-    return plastic.at_density(plastic.density * share)
+    scale = _reading_scale(curve, beam, diameter_mm)
+    acrylic = material("acrylic")
+    acrylic_relative = acrylic.attenuation_per_mm(beam.energy_kev) @ scale.weights
+    return acrylic.at_density(acrylic.density * (scale.relative_of(measured_red) / acrylic_relative))
 
 
 def predict(
     curve: Curve,
-    rays: Rays,
-    matter: list[Material | float],
+    beam: DetectedBeam,
+    contents: list[Material | float],
     centers_mm: Complex[np.ndarray, " discs"],
     diameters_mm: Float[np.ndarray, " discs"],
     spots_mm: Complex[np.ndarray, " spots"],
 ) -> tuple[Float[np.ndarray, " inserts"], Float[np.ndarray, " spots"]]:
-    """The RED at the centre of each insert, and at some spots of the body.
+    """The RED that is read at the centre of each insert, and at some spots of the body.
 
-    The first disc is the body, and places are from the rotation axis. A number in `matter` stands for the
-    curve's own matter of that RED.
+    Each disc is filled with the curve's matter of some RED. The line integrals that this lacks against the
+    true materials are reconstructed by filtered backprojection, and added, until the two agree.
+
+    Args:
+        curve: The curve of the reconstruction.
+        beam: Its beam.
+        contents: Each disc's material, or an RED for the curve's own matter. The first disc is the body.
+        centers_mm: The discs' centres, as x + iy from the rotation axis.
+        diameters_mm: Their diameters.
+        spots_mm: The places at which the body is read, from the rotation axis too.
     """
-    energy, pitch_mm = rays.energy_kev, diameters_mm[0] / _RAYS
-    offsets = centred(_RAYS, pitch_mm).astype(float)
+    energy_kev = beam.energy_kev
+    body_center_mm = centers_mm[0]
+    pitch_mm = float(diameters_mm[0] / _RAYS_PER_VIEW)
+    offsets_mm = centred(_RAYS_PER_VIEW, pitch_mm).astype(float)  # of the rays, from the body's centre
 
-    def from_rays(places_mm: Any) -> Float[np.ndarray, "directions rays places"]:
-        return np.outer(_DIRECTIONS.conj(), places_mm - centers_mm[0]).real[:, None] - offsets[:, None]
+    chords_mm = _chords_mm(_distances_to_rays(centers_mm - body_center_mm, offsets_mm), diameters_mm)
+    from_axis_mm = (_VIEW_NORMALS.conj() * body_center_mm).real[:, None] + offsets_mm
+    spectra = beam.spectrum_at(from_axis_mm)
+    read_at_mm = np.append(centers_mm[1:], spots_mm) - body_center_mm
+    fbp_weights = _fbp_weights(_distances_to_rays(read_at_mm, offsets_mm), diameters_mm, pitch_mm)
 
-    chords_mm = np.sqrt(np.maximum(diameters_mm**2 - 4 * from_rays(centers_mm) ** 2, 0))
-    chords_mm[..., 0] -= chords_mm[..., 1:].sum(-1)
-    emitted = rays.signal_at((_DIRECTIONS.conj() * centers_mm[0]).real[:, None] + offsets)
+    def transmitted(discs_per_mm: Float[np.ndarray, "discs e"]) -> Float[np.ndarray, "views rays e"]:
+        line_integrals = np.minimum(chords_mm @ discs_per_mm, _MOST_LINE_INTEGRAL)
+        return spectra * np.exp(-line_integrals)
 
-    def passed(mu_per_mm: Any) -> Float[np.ndarray, "directions rays e"]:
-        return emitted * np.exp(-np.minimum(chords_mm @ mu_per_mm, 600))
+    true_per_mm = np.array([_attenuation_per_mm(content, curve, energy_kev) for content in contents])
+    true_spectra = transmitted(true_per_mm)
+    true_signal = true_spectra.sum(-1)
+    water_per_mm = true_spectra @ material("water").attenuation_per_mm(energy_kev) / true_signal
 
-    # Filtered back projection at a few points: the ramp's kernel, blurred by a Gaussian.
-    sigma_mm, frequency = max(diameters_mm.min() / 12, pitch_mm), np.linspace(0, 0.5 / pitch_mm, 8 * _RAYS)
-    apart_mm = np.linspace(0, diameters_mm[0], 2 * _RAYS)
-    ramp = 2 * frequency * np.exp(-2 * (np.pi * sigma_mm * frequency) ** 2) * frequency[1]
-    kernel = np.cos(2 * np.pi * np.outer(apart_mm, frequency)) @ ramp * pitch_mm * np.pi / len(_DIRECTIONS)
-    back = np.interp(np.abs(from_rays(np.append(centers_mm[1:], spots_mm))), apart_mm, kernel)
-
-    true_per_mm = np.array(
-        [
-            m.attenuation_per_mm(energy) if isinstance(m, Material) else curve.attenuation_per_mm(m, energy)
-            for m in matter
-        ]
-    )
-    signal = passed(true_per_mm)
-    water_per_mm = signal @ material("water").attenuation_per_mm(energy) / signal.sum(-1)
-    weight, relative, red = _scale(curve, rays, diameters_mm[0])
-    values = true_per_mm @ weight
+    # The iteration works in attenuation relative to water, in which it is nearly linear.
+    scale = _reading_scale(curve, beam, diameters_mm[0])
+    discs = true_per_mm @ scale.weights
+    insert_count = len(contents) - 1
     for _ in range(_ITERATIONS):
-        modelled = passed(curve.attenuation_per_mm(np.interp(values, relative, red), energy))
-        missing_water_mm = np.log(modelled.sum(-1) / signal.sum(-1)) / water_per_mm
-        inserts, spots = np.split(np.tensordot(missing_water_mm, back, 2), [len(matter) - 1])
-        inserts, spots = inserts + values[1:], spots + values[0]
-        values = np.append(spots.mean(), inserts.clip(0))
-    return np.interp(inserts, relative, red), np.interp(spots, relative, red)
+        modelled_signal = transmitted(curve.attenuation_per_mm(scale.red_of(discs), energy_kev)).sum(-1)
+        missing_water_mm = np.log(modelled_signal / true_signal) / water_per_mm
+        corrections = np.tensordot(missing_water_mm, fbp_weights, 2)
+        inserts = discs[1:] + corrections[:insert_count]
+        spots = discs[0] + corrections[insert_count:]
+        discs = np.append(spots.mean(), inserts.clip(0))
+    return scale.red_of(inserts), scale.red_of(spots)
+
+
+def _attenuation_per_mm(
+    content: Material | float, curve: Curve, energy_kev: Float[np.ndarray, " e"]
+) -> Float[Any, " e"]:
+    if isinstance(content, Material):
+        return content.attenuation_per_mm(energy_kev)
+    return curve.attenuation_per_mm(content, energy_kev)
+
+
+def _distances_to_rays(
+    places_mm: Complex[np.ndarray, " places"], offsets_mm: Float[np.ndarray, " rays"]
+) -> Float[np.ndarray, "views rays places"]:
+    """The distance from each ray to each place. Both are given from the body's centre."""
+    projected_mm = np.outer(_VIEW_NORMALS.conj(), places_mm).real
+    return np.abs(projected_mm[:, None] - offsets_mm[:, None])
+
+
+def _chords_mm(
+    distances_mm: Float[np.ndarray, "views rays discs"], diameters_mm: Float[np.ndarray, " discs"]
+) -> Float[np.ndarray, "views rays discs"]:
+    """Each ray's length in each disc, √(D² − 4d²). The body's leaves out what the inserts take."""
+    chords_mm = np.sqrt(np.maximum(diameters_mm**2 - 4 * distances_mm**2, 0))
+    chords_mm[..., 0] -= chords_mm[..., 1:].sum(-1)
+    return chords_mm
+
+
+def _fbp_weights(
+    distances_mm: Float[np.ndarray, "views rays places"],
+    diameters_mm: Float[np.ndarray, " discs"],
+    pitch_mm: float,
+) -> Float[np.ndarray, "views rays places"]:
+    """The weight of each ray in the filtered backprojection at each place.
+
+    It is the ramp filter's kernel, blurred by a Gaussian: h(d) = 2 ∫ f exp(−2π²σ²f²) cos(2πfd) df, from
+    zero to the Nyquist frequency.
+    """
+    sigma_mm = max(_BLUR_DIAMETERS * diameters_mm.min(), pitch_mm)
+    frequencies = np.linspace(0, 0.5 / pitch_mm, 8 * _RAYS_PER_VIEW)
+    frequency_step = frequencies[1]
+    ramp = 2 * frequencies * np.exp(-2 * (np.pi * sigma_mm * frequencies) ** 2)
+    tabulated_mm = np.linspace(0, diameters_mm[0], 2 * _RAYS_PER_VIEW)
+    kernel = np.cos(2 * np.pi * np.outer(tabulated_mm, frequencies)) @ ramp * frequency_step
+    angle_step = np.pi / len(_VIEW_NORMALS)
+    return np.interp(distances_mm, tabulated_mm, kernel * pitch_mm * angle_step)

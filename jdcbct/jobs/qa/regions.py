@@ -1,56 +1,107 @@
 """Which voxels are read: the core of each insert, and spots of the body that are clear of inserts."""
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.phantom_check import Reading
-from jdcbct.jobs.qa.pattern import Pose, Section
-from jdcbct.jobs.qa.sampling import Volume
+from jdcbct.jobs.qa.pattern import FoundPhantom
+from jdcbct.jobs.qa.sampling import MaskedVolume
+from jdcbct.jobs.qa.section import CrossSection
 from jdcbct.simulate.layout import Insert, Layout
 
 _BLUR_PIXELS = 1.5
 _LEAST_RADIUS_PIXELS = 0.75  # any circle this wide holds a voxel's centre
-FEWEST_PIXELS, ENOUGH_PIXELS = 3.0, 2 * (_BLUR_PIXELS + _LEAST_RADIUS_PIXELS)  # across an insert
+
+FEWEST_PIXELS = 3.0
+"""An insert with fewer voxels across it is refused."""
+ENOUGH_PIXELS = 2 * (_BLUR_PIXELS + _LEAST_RADIUS_PIXELS)
+"""With this many voxels across an insert, the blur of its edge does not reach the part that is read."""
+
+# The spots' distance from the axis and their size, as shares of the body's radius.
+_USUAL_SPOT_DISTANCE = 0.75
+_FURTHEST_SPOT_DISTANCE = 0.9
+_SPOT_RADIUS = 0.1
+_AMPLE_CLEARANCE = 0.2  # more room than this is no reason to move a spot
+_SPOT_SWING_DEG = 40  # how far a spot may move round the ring, to either side, to clear the inserts
 
 
-def _read(volume: Volume, section: Section, name: str, place_mm: complex, radius_mm: float) -> Reading | None:
-    red = volume.in_rod(section.cylinder, place_mm, radius_mm, section.length_mm)
-    if len(seen := red[np.isfinite(red)].astype(float)) <= len(red) / 2:
-        return None
-    return Reading(name, float(seen.mean()), None, None, float(seen.std()), place_mm, radius_mm)
-
-
-def read_insert(volume: Volume, section: Section, insert: Insert) -> Reading:
-    radius_mm = min(insert.diameter_mm / 4, insert.diameter_mm / 2 - _BLUR_PIXELS * volume.pixel_mm)
+def read_insert(volume: MaskedVolume, section: CrossSection, insert: Insert) -> Reading:
+    """Read the middle half of an insert's diameter, or less if the blur of its edge would reach that."""
+    unblurred_mm = insert.diameter_mm / 2 - _BLUR_PIXELS * volume.pixel_mm
+    radius_mm = min(insert.diameter_mm / 4, unblurred_mm)
     radius_mm = max(radius_mm, _LEAST_RADIUS_PIXELS * volume.pixel_mm)
-    if (reading := _read(volume, section, insert.name, insert.place_mm, radius_mm)) is None:
+    reading = _read_rod(volume, section, insert.name, insert.place_mm, radius_mm)
+    if reading is None:
         raise InputError(
             f"the scan does not determine the insert {insert.name!r}; centre the phantom in the beam"
         )
     return reading
 
 
-def read_spots(volume: Volume, section: Section, pose: Pose, layout: Layout) -> list[Reading]:
-    """At the centre, and in each quarter of a ring where there is the most room."""
-    body_mm = section.cylinder.radius_mm
-    ring_mm = min(layout.uniformity_distance_mm or 0.75 * body_mm, 0.9 * body_mm)
-    arc = ring_mm * np.exp(1j * np.deg2rad(sorted(range(-40, 41), key=abs)))
+def read_spots(volume: MaskedVolume, found: FoundPhantom, layout: Layout) -> list[Reading]:
+    """Read the body at its centre, and in each quarter of a ring where there is the most room."""
+    body_radius_mm = found.section.body.radius_mm
     spots = []
-    for name, places in {
-        "centre": np.zeros(1),
-        "+x": arc,
-        "+y": 1j * arc,
-        "-x": -arc,
-        "-y": -1j * arc,
-    }.items():
-        gaps = [np.abs(places - pose(each.place_mm)) - each.diameter_mm / 2 for each in layout.inserts]
-        room_mm = np.min([body_mm - np.abs(places), *gaps], 0) - _BLUR_PIXELS * volume.pixel_mm
-        best = np.minimum(room_mm, body_mm / 5).argmax()
-        if (radius_mm := min(float(room_mm[best]), body_mm / 10)) >= _LEAST_RADIUS_PIXELS * volume.pixel_mm:
-            spots.append(_read(volume, section, f"body, {name}", complex(places[best]), radius_mm))
-    if len(seen := [each for each in spots if each is not None]) < 2:
+    for name, places_mm in _candidate_places(layout, body_radius_mm).items():
+        room_mm = _clearance_mm(places_mm, found, layout) - _BLUR_PIXELS * volume.pixel_mm
+        best = np.minimum(room_mm, _AMPLE_CLEARANCE * body_radius_mm).argmax()
+        radius_mm = min(float(room_mm[best]), _SPOT_RADIUS * body_radius_mm)
+        if radius_mm < _LEAST_RADIUS_PIXELS * volume.pixel_mm:
+            continue
+        spot = _read_rod(volume, found.section, f"body, {name}", complex(places_mm[best]), radius_mm)
+        if spot is not None:
+            spots.append(spot)
+    if len(spots) < 2:
         raise InputError(
             "too little of the body is seen clear of inserts; use smaller voxels, or another "
             "uniformity_distance_mm in the phantom's file"
         )
-    return seen
+    return spots
+
+
+def _candidate_places(layout: Layout, body_radius_mm: float) -> dict[str, Complex[np.ndarray, " _"]]:
+    """The places that each spot may take, by its name, with the preferred ones first."""
+    distance_mm = layout.uniformity_distance_mm
+    if distance_mm is None:
+        distance_mm = _USUAL_SPOT_DISTANCE * body_radius_mm
+    distance_mm = min(distance_mm, _FURTHEST_SPOT_DISTANCE * body_radius_mm)
+    angles_deg = sorted(range(-_SPOT_SWING_DEG, _SPOT_SWING_DEG + 1), key=abs)
+    arc_mm = distance_mm * np.exp(1j * np.deg2rad(angles_deg))
+    return {
+        "centre": np.zeros(1, complex),
+        "+x": arc_mm,
+        "+y": 1j * arc_mm,
+        "-x": -arc_mm,
+        "-y": -1j * arc_mm,
+    }
+
+
+def _clearance_mm(
+    places_mm: Complex[np.ndarray, " n"], found: FoundPhantom, layout: Layout
+) -> Float[np.ndarray, " n"]:
+    """The distance from each place to the body's surface or to the nearest hole, even an empty one."""
+    clearance_mm = found.section.body.radius_mm - np.abs(places_mm)
+    for hole in layout.inserts:
+        to_hole_mm = np.abs(places_mm - found.pose(hole.place_mm)) - hole.diameter_mm / 2
+        clearance_mm = np.minimum(clearance_mm, to_hole_mm)
+    return clearance_mm
+
+
+def _read_rod(
+    volume: MaskedVolume, section: CrossSection, name: str, place_mm: complex, radius_mm: float
+) -> Reading | None:
+    """The mean and the noise of a rod's voxels, or None unless the scan determines most of them."""
+    red = volume.in_rod(section.body, place_mm, radius_mm, section.length_mm)
+    determined = red[np.isfinite(red)].astype(float)
+    if len(determined) <= len(red) / 2:
+        return None
+    return Reading(
+        name=name,
+        measured=float(determined.mean()),
+        predicted=None,
+        nominal=None,
+        noise=float(determined.std()),
+        place_mm=place_mm,
+        radius_mm=radius_mm,
+    )

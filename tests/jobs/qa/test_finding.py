@@ -70,6 +70,11 @@ def test_wrong_densities_fail_and_are_not_refused(plain, gain, passed):
     np.testing.assert_allclose([*check.center_mm[:2], check.turn_deg], (8, 6, 7), atol=0.3)
 
 
+def test_a_tolerance_given_as_a_numpy_number_still_fails_an_insert(plain):
+    too_dense = dataclasses.replace(plain, red=plain.red * np.float32(1.02))
+    assert not check_phantom(too_dense, "catphan", tolerance_percent=np.float64(1.5)).passed
+
+
 def test_an_insert_out_of_place_fails_even_if_its_core_reads_well():
     rods = catphan()
     rods[2] = rod(rods[2][0], 61.5, -120)

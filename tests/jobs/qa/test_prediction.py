@@ -8,7 +8,7 @@ import xraylib
 from scipy import optimize
 
 import jdcbct
-from jdcbct.jobs.qa.conditions import rays_of
+from jdcbct.jobs.qa.beam import detected_beam_of
 from jdcbct.jobs.qa.prediction import predict
 from tests.support.painted import painted
 
@@ -19,10 +19,10 @@ EMPTY = painted([], voxel=4, half_length=2)
 
 
 def predicted(names, places=(0, 58j, -58), diameters=(200, 12, 12), curve=None, beam=None):
-    rays, _ = rays_of(dataclasses.replace(EMPTY, beam=beam or jdcbct.Beam(ENERGY, PHOTONS)))
+    detected, _ = detected_beam_of(dataclasses.replace(EMPTY, beam=beam or jdcbct.Beam(ENERGY, PHOTONS)))
     discs = np.array(places, complex), np.array(diameters, float)
     matter, spots = [jdcbct.material(name) for name in names], np.array([30, -75j])
-    return predict(curve or jdcbct.tissue_curve(), rays, matter, *discs, spots)
+    return predict(curve or jdcbct.tissue_curve(), detected, matter, *discs, spots)
 
 
 def test_the_curves_own_materials_read_true():
@@ -61,6 +61,10 @@ def test_a_bowtie_hardens_the_rays_that_pass_its_thick_part():
 
 
 def test_an_older_result_gets_a_beam_of_its_mean_energy_and_a_warning():
-    rays, [doubt] = rays_of(dataclasses.replace(EMPTY, beam=None, settings={"beam": {"mean_kev": 50.4}}))
-    assert np.average(rays.energy_kev, weights=rays.signal / rays.energy_kev) == pytest.approx(50.4, abs=0.1)
+    detected, [doubt] = detected_beam_of(
+        dataclasses.replace(EMPTY, beam=None, settings={"beam": {"mean_kev": 50.4}})
+    )
+    assert np.average(detected.energy_kev, weights=detected.signal / detected.energy_kev) == pytest.approx(
+        50.4, abs=0.1
+    )
     assert "does not hold its beam" in doubt.message

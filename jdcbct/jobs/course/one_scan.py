@@ -1,0 +1,124 @@
+"""From one scan file to one result file. A course and the command for a single scan share this step."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import jax
+
+from jdcbct.data.added_doubts import with_doubts
+from jdcbct.data.doubts import collected, warn_of
+from jdcbct.data.result import Result
+from jdcbct.data.scan import Scan
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
+from jdcbct.io.atomic import together
+from jdcbct.io.native.result_file import write_result
+from jdcbct.io.native.scan_file import read_scan
+from jdcbct.jobs.course.options import SharedInputs
+from jdcbct.jobs.course.origin import Origin
+from jdcbct.jobs.reconstruct import reconstruct
+from jdcbct.jobs.reconstruct.memory import require_volume_memory
+from jdcbct.physics.bowtie import infer_bowtie
+from jdcbct.preprocess.scanner_match import with_scanner
+from jdcbct.projection.coverage import automatic_binning, default_grid
+from jdcbct.report import write_report
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ScanFiles:
+    """The scan file to read, and the files to write for it."""
+
+    scan: Path
+    result: Path
+    report: Path | None = None
+    checkpoint: Path | None = None
+
+    @property
+    def outputs(self) -> list[Path | None]:
+        """The files that will be written."""
+        return [self.result, self.report, self.checkpoint]
+
+
+class Observer:
+    """It is told how the work on a scan goes. This one says nothing, and the command's prints."""
+
+    def __init__(self, progress_bar: bool):
+        self.progress_bar = progress_bar
+
+    def started(self, scan_path: Path) -> None:
+        """The scan has been read, and its reconstruction begins."""
+
+    def written(self, result_path: Path, result: Result) -> None:
+        """The result has been written, with its report if there is one."""
+
+
+def reconstruct_file(
+    files: ScanFiles, geometry: Geometry, origin: Origin, shared: SharedInputs, observer: Observer
+) -> Result:
+    """Read a scan file, reconstruct it, and write the result and any report.
+
+    The result keeps every doubt about its data, whether reading or reconstructing raised it. Of several
+    processes, only the first writes.
+
+    Args:
+        files: What to read and write. The caller has checked that the outputs can be written.
+        geometry: The scan file's geometry, as it is stored.
+        origin: The hashes to store with the result.
+        shared: The options, and the files that they name.
+        observer: It is told of the start and the end.
+    """
+    options = shared.options
+    with collected() as doubts:
+        warn_of(shared.doubts)
+        grid = default_grid(geometry, options.voxel_size, options.shape)
+        binning = automatic_binning(geometry, grid) if options.binning is None else options.binning
+        _require_memory(geometry, grid, binning)
+        scan = _with_given_beam(read_scan(files.scan, binning), shared)
+        observer.started(files.scan)
+        result = reconstruct(
+            scan,
+            grid,
+            method=shared.method,
+            curve=shared.curve,
+            key=jax.random.key(options.seed),
+            checkpoint=files.checkpoint,
+            progress=observer.progress_bar,
+            batches=options.batches,
+            planning_ct=shared.planning_ct,
+        )
+    result = with_doubts(result, doubts)
+    if jax.process_index() == 0:
+        _write(files, result, scan, origin, options.save_scatter)
+        observer.written(files.result, result)
+    return result
+
+
+def _require_memory(geometry: Geometry, grid: Grid, binning: int) -> None:
+    """Refuse a job that cannot fit, before the long read of its projections."""
+    stored_pixels = geometry.views * math.prod(geometry.shape)
+    pixels = stored_pixels // binning**2 if binning > 0 else 0  # `read_scan` refuses any other binning
+    require_volume_memory(grid, jax.local_devices(), pixels, sharing=jax.device_count())
+
+
+def _with_given_beam(scan: Scan, shared: SharedInputs) -> Scan:
+    """The scan with the beam, the bowtie or the scanner that the options give in place of its own."""
+    if shared.beam is not None:
+        # The bowtie stays the scan's, since a scanner swaps it between protocols.
+        beam = dataclasses.replace(
+            shared.beam, bowtie_mm=scan.beam.bowtie_mm, bowtie_material=scan.beam.bowtie_material
+        )
+        scan = dataclasses.replace(scan, beam=beam)
+    if shared.options.bowtie is not None:
+        scan = infer_bowtie(scan, shared.options.bowtie)
+    if shared.scanner is not None:
+        scan = with_scanner(scan, shared.scanner)
+    return scan
+
+
+def _write(files: ScanFiles, result: Result, scan: Scan, origin: Origin, save_scatter: bool) -> None:
+    settings = result.settings | {"origin": origin._asdict()}
+    with together():
+        write_result(files.result, dataclasses.replace(result, settings=settings), save_scatter)
+        if files.report is not None:
+            write_report(files.report, result, scan, title=files.scan.name)
