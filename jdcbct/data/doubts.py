@@ -23,7 +23,12 @@ class Doubt(eqx.Module):
 
 
 class Skipped(NamedTuple):
-    """A check that could not run: the code that its warning would have, and why."""
+    """A check that could not run.
+
+    Attributes:
+        code: The code that its warning would have.
+        reason: Why it could not run.
+    """
 
     code: str
     reason: str
@@ -31,15 +36,19 @@ class Skipped(NamedTuple):
 
 Finding = Doubt | Skipped
 
-# These explain whatever else is found, so they need not wait for an image.
-CERTAIN = ("refused", "direction", "arc", "unusable", "flat", "overlap", "slant")
+# These codes explain whatever else is found, so their warnings need not wait for an image.
+CERTAIN = tuple(code for code, record in CODES.items() if record.raised_early)
 
 
 def ranked(findings: Iterable[Finding]) -> tuple[tuple[Doubt, ...], tuple[Doubt, ...]]:
-    """The warnings, the likeliest cause of a wrong density first; and the checks that could not run."""
+    """Sort findings into the warnings and the checks that could not run, each in the registry's order.
+
+    The first warning is thus the likeliest cause of a wrong density.
+    """
     ordered = sorted(findings, key=lambda finding: rank_of(finding.code))
     doubts = tuple(finding for finding in ordered if isinstance(finding, Doubt))
-    unchecked = tuple(Doubt(*finding) for finding in ordered if isinstance(finding, Skipped))
+    skipped = [finding for finding in ordered if isinstance(finding, Skipped)]
+    unchecked = tuple(Doubt(check.code, check.reason) for check in skipped)
     return doubts, unchecked
 
 
@@ -57,7 +66,8 @@ def warn(code: str, message: str) -> None:
 
 def warn_of(findings: Iterable[Finding]) -> None:
     """Raise the doubts among the findings, the likeliest cause first."""
-    for doubt in ranked(findings)[0]:
+    doubts, _ = ranked(findings)
+    for doubt in doubts:
         emit(doubt.code, doubt.message)
 
 

@@ -1,0 +1,539 @@
+"""The table of tolerances: every threshold by which the package decides to warn, to refuse or to repair.
+
+Each class groups the thresholds that serve some codes of `doubt_codes.py`, and each entry is one threshold:
+
+    max_angle_deg = Tolerance(12.0, "degrees", "What it decides, and why.")
+
+Code reads an entry as a plain number, as in `SlantTolerances.max_angle_deg`. To add a threshold, add an entry
+to a class, or a class to this file. Then run `python docs/tables.py`, which writes docs/tolerances.md.
+Most values are empirical: they were chosen so that sound scans pass and the known faults are named.
+"""
+
+from typing import Any, ClassVar, Generic, TypeVar
+
+_Number = TypeVar("_Number", int, float)
+
+
+class Tolerance(Generic[_Number]):
+    """One threshold. As an attribute of a class, it reads as its plain value.
+
+    Args:
+        value: The number.
+        unit: Its unit, or what it is a share of.
+        reason: Whole sentences that say what it decides, and why.
+    """
+
+    def __init__(self, value: _Number, unit: str, reason: str) -> None:
+        self.value: _Number = value
+        self.unit = unit
+        self.reason = reason
+
+    def __get__(self, instance: Any, owner: Any) -> _Number:
+        return self.value
+
+
+class ToleranceGroup:
+    """The thresholds that serve some codes. A group's docstring introduces it in the manual."""
+
+    codes: ClassVar[tuple[str, ...]]
+
+    @classmethod
+    def entries(cls) -> dict[str, Tolerance]:
+        """The group's thresholds by name, with their units and reasons."""
+        return {name: entry for name, entry in vars(cls).items() if isinstance(entry, Tolerance)}
+
+
+def tolerance_groups() -> list[type[ToleranceGroup]]:
+    """The groups of this file, in its order."""
+    return [group for group in ToleranceGroup.__subclasses__() if group.__module__ == __name__]
+
+
+# The formatter would spread each entry over five lines, and this file would no longer read as a table.
+# fmt: off
+
+class CountTolerances(ToleranceGroup):
+    """These decide when the counts cannot be intensities, so that the scan is refused."""
+
+    codes = ("refused",)
+    max_masked_share = Tolerance(0.95, "of the pixels",
+        "With more of them masked, the data are not intensities above the dark field.")
+    min_median_line_integral = Tolerance(-0.7, "line integral",
+        "Below this the views are typically twice as bright as the flat field, so their units differ.")
+    max_lowest_line_integral = Tolerance(6.0, "line integral",
+        "If even the brightest rays are darker, the data are likely line integrals or in other units.")
+
+
+class ScannerMatchTolerances(ToleranceGroup):
+    """These decide whether a scan comes from a commissioned scanner. If not, `with_scanner` refuses it."""
+
+    codes = ("refused",)
+    max_energy_difference = Tolerance(0.015, "of the energy",
+        "A larger difference in the spectrum's top or mean energy means another voltage or filter.")
+    same_as_fitted_beam = Tolerance(0.0015, "of the energy",
+        "A beam this near the fitted one is accepted too, since a scan may be simulated from the scanner.")
+    faintest_energy_bin = Tolerance(1e-6, "of the spectrum's peak",
+        "The top energy is that of the last bin with more photons than this, so that padding is ignored.")
+    max_bowtie_difference_mm = Tolerance(1.0, "mm",
+        "Stated bowties that differ by more in thickness are different filters.")
+    max_distance_difference = Tolerance(0.015, "of the distance",
+        "A larger change in the distance from source to panel changes the scatter and the glare.")
+    max_binning_denominator = Tolerance(4, "whole number",
+        "Two binnings of one panel have pitches in a ratio of whole numbers, the smaller of them up to this.")
+    max_pitch_difference = Tolerance(0.001, "of the pitch",
+        "Pitches may miss such a ratio by this much, as they do when a header rounds them.")
+    max_panel_overhang_mm = Tolerance(8.0, "mm",
+        "The pixels may pass the commissioned panel's edge by this much, because a gantry flexes.")
+    min_lit_share_of_cell = Tolerance(0.9, "of a cell",
+        "The flat fields are compared only in coarse cells that are lit this fully.")
+    max_flat_shape_difference = Tolerance(0.1, "natural logarithm",
+        "If the ratio of the two flat fields varies more across the panel, the bowtie or filter differs.")
+
+
+class OppositeRayTolerances(ToleranceGroup):
+    """Opposite rays cross the same matter. These decide whether their match can be believed."""
+
+    codes = ("direction", "axis", "tilt")
+    min_overlap_columns = Tolerance(3.0, "columns",
+        "With no more than this past the axis, so few rays are opposite that the best match is by chance.")
+    min_columns = Tolerance(16, "columns",
+        "A narrower panel has too little detail to match.")
+    min_views = Tolerance(8, "views",
+        "Fewer views cannot be interpolated to opposite rays.")
+    max_gap_in_whole_turn_deg = Tolerance(15.0, "degrees",
+        "With smaller gaps the scan is a whole turn, and what stands still on the panel can be subtracted.")
+    max_gap_steps = Tolerance(3.0, "usual angular steps",
+        "Rays are not interpolated across a longer gap between views, within the next two limits.")
+    always_bridged_gap_rad = Tolerance(0.09, "radians",
+        "A smaller gap is always bridged, so that a few missing views of a dense scan do no harm.")
+    never_bridged_gap_rad = Tolerance(0.3, "radians",
+        "A larger gap is never bridged, because the shadow changes too much across it.")
+    min_pairs = Tolerance(200, "pairs of rays",
+        "A trial position of the axis with fewer pairs can match by chance.")
+    min_share_of_pairs = Tolerance(0.04, "of the most pairs",
+        "So can one with so few pairs against the position that has the most.")
+    min_share_of_detail = Tolerance(1e-7, "of the most detail",
+        "A trial position whose rays hold less squared slope than this compares only air with air.")
+    min_correlation = Tolerance(0.5, "correlation",
+        "A best match that is weaker than this is no match.")
+    rival_mismatch_ratio = Tolerance(1.3, "times the best mismatch",
+        "A distant position that fits this well is a rival, and then the data cannot tell the axis.")
+    rival_mismatch_margin = Tolerance(0.02, "1 − correlation",
+        "This is added to that limit, because a ratio of two tiny mismatches means nothing.")
+
+
+class DirectionTolerances(ToleranceGroup):
+    """These decide which direction of rotation the opposite rays support."""
+
+    codes = ("direction",)
+    min_mismatch_ratio = Tolerance(1.2, "times the other mismatch",
+        "A direction is rejected only if it fits this much worse, since a round object fits both.")
+    mismatch_margin = Tolerance(0.003, "1 − correlation",
+        "This is added to that limit, because a ratio of two tiny mismatches means nothing.")
+
+
+class AxisTolerances(ToleranceGroup):
+    """These decide whether the rotation axis is misplaced or leans on the panel."""
+
+    codes = ("axis", "tilt")
+    max_offset_pixels = Tolerance(0.5, "pixels",
+        "A larger error in the column offset doubles the edges in the image.")
+    max_lean_pixels = Tolerance(1.0, "pixels",
+        "An axis that leans by more over the panel's height blurs the end slices.")
+    max_searched_tilt_deg = Tolerance(5.0, "degrees",
+        "The search is a linear one, so a larger tilt is not believed.")
+    min_bands = Tolerance(5, "bands of rows",
+        "A line through fewer positions of the axis has no reliable error.")
+    max_band_deviation = Tolerance(0.1, "of the top band's height",
+        "A band that puts the axis further from the median position has a false match, and is left out.")
+    min_tilt_sensitivity = Tolerance(0.1, "of the true tilt",
+        "A round shadow hides a tilt. If the bands show less of it than this, the data cannot tell.")
+    min_tilt_significance = Tolerance(4.0, "standard errors",
+        "A smaller tilt is taken as noise.")
+    min_tilt_pixels = Tolerance(0.15, "pixels",
+        "A tilt that moves the top row less is not worth resampling the views for.")
+    max_tilt_error_pixels = Tolerance(0.5, "pixels",
+        "The tilt is reported as zero only if its standard error moves the top row less than this.")
+
+
+class ArcTolerances(ToleranceGroup):
+    """These decide whether a scan of less than a whole turn measures every line through the object."""
+
+    codes = ("arc",)
+    max_shortfall_deg = Tolerance(3.0, "degrees",
+        "The arc may fall this far short of 180° plus the object's fan, which is only estimated.")
+    max_object_radius = Tolerance(1.15, "radii of the field of view",
+        "A shadow that reaches further lies on the long side of an offset panel, which needs a whole turn.")
+
+
+class OverlapTolerances(ToleranceGroup):
+    """These decide whether an offset panel, or half fan, reaches far enough past the rotation axis."""
+
+    codes = ("overlap", "arc")
+    min_offset_ratio = Tolerance(1.5, "times the short side",
+        "A panel whose long side subtends a larger angle than this is offset.")
+    ring_coefficient = Tolerance(0.5, "none",
+        "A ring's depth is about this times the object's radius over the overlap cubed, both in columns.")
+    max_ring_depth = Tolerance(0.06, "of the density",
+        "The overlap must keep the rings near the axis shallower than this.")
+
+
+class SlantTolerances(ToleranceGroup):
+    """This decides when the beam is too far from the plane of the source's orbit."""
+
+    codes = ("slant",)
+    max_angle_deg = Tolerance(12.0, "degrees",
+        "From here on, surfaces that face along the axis are smeared, and rays are no longer opposite.")
+
+
+class MaskTolerances(ToleranceGroup):
+    """These decide which pixels are masked, and whether they are many."""
+
+    codes = ("masked", "unusable")
+    dimmest_flat = Tolerance(0.01, "of the bright flat field",
+        "A dimmer pixel lies behind a collimator, and is masked.")
+    max_masked_share = Tolerance(0.05, "of the pixels",
+        "More than this points to a wrong flat or dark field, so the warning is `unusable` and comes early.")
+
+
+class SaturationTolerances(ToleranceGroup):
+    """These find a saturation level that the scan does not state, where many pixels share the top value."""
+
+    codes = ("saturation",)
+    top_value = Tolerance(0.9999, "of the largest count",
+        "Counts from here up share the top value, in spite of rounding.")
+    min_flat_over_top = Tolerance(1.002, "times the top value",
+        "The flat field must be brighter there, or the pixels may be air in a scan without noise.")
+    min_top_over_flat = Tolerance(0.3, "of the flat field",
+        "A darker top value is the shadow of an object that covers the panel.")
+    min_clipped_share = Tolerance(0.005, "of the pixels",
+        "Fewer pixels may share the top value by chance, or because they are stuck.")
+
+
+class FlatTolerances(ToleranceGroup):
+    """These decide whether the flat field has the exposure of the views."""
+
+    codes = ("flat", "open-beam")
+    max_exposure_difference = Tolerance(0.1, "of the flat field",
+        "Scatter and drift move the open beam by less, so more means another exposure.")
+    max_brightest = Tolerance(1.15, "of the flat field",
+        "Noise and scatter cannot make the brightest rays brighter than this.")
+    min_brightest = Tolerance(0.7, "of the flat field",
+        "If the brightest rays are darker, the object covers the panel or the exposure differs.")
+
+
+class TubeOutputTolerances(ToleranceGroup):
+    """These decide whether each view is scaled by the tube's output, as measured in its open beam."""
+
+    codes = ("flat",)
+    plateau_depth = Tolerance(0.015, "of the brightest level",
+        "Nodes this near a view's brightest level form a plateau, which may be the open beam.")
+    plateau_noise = Tolerance(4.0, "standard deviations",
+        "The plateau is widened by this much of a node's noise.")
+    min_plateau_share = Tolerance(0.04, "of the panel",
+        "The open beam is wide and level. A smaller plateau is the brightest part of a shadow.")
+    min_plateau_level = Tolerance(0.6, "of the median view's",
+        "A darker plateau is a shadow or a bad frame, and not drift of the tube.")
+    min_median_level = Tolerance(0.2, "of the flat field",
+        "If the typical plateau is darker, the object covers the panel.")
+    min_explained_views = Tolerance(0.8, "of the views",
+        "The output is measured only if this many views show the open beam or lie behind a couch.")
+    min_open_views = Tolerance(0.1, "of the views",
+        "At least this many must show the open beam, since the others are interpolated from them.")
+    min_steady_level = Tolerance(0.995, "of the flat field",
+        "Scatter never darkens the open beam, so a darker one means that the tube drifted.")
+    max_steady_level = Tolerance(1.04, "of the flat field",
+        "Scatter alone brightens the open beam by up to this much.")
+    max_steady_jitter = Tolerance(0.002, "of the flat field",
+        "Scatter changes smoothly, so larger steps from view to view come from the tube.")
+    jitter_noise = Tolerance(0.5, "standard deviations",
+        "The steps may be larger by this much of a node's noise.")
+    thinnest_couch = Tolerance(0.04, "of the beam",
+        "A view that is this much dimmer than the bright ones may lie wholly behind a couch.")
+    couch_jitter = Tolerance(3.0, "usual steps between views",
+        "It must be dimmer by this much more, so that an unsteady tube is not taken for a couch.")
+    clear_side_level = Tolerance(0.97, "of the plateau",
+        "A side of the panel that is brighter than this is clear.")
+    covered_side_level = Tolerance(0.93, "of the plateau",
+        "A side of the panel that is darker than this is covered.")
+    min_clear_views = Tolerance(0.1, "of the views",
+        "A couch passes over a side and leaves it, so that side must be clear in this many views.")
+    min_covered_views = Tolerance(0.05, "of the views",
+        "The same side must be covered in this many views.")
+
+
+class EstimatedFlatTolerances(ToleranceGroup):
+    """These estimate the open beam from the views, when no flat field was taken."""
+
+    codes = ("flat",)
+    shape_plateau_depth = Tolerance(0.01, "of the brightest level",
+        "The open beam is given the shape, level or falling, that has the most pixels this near its top.")
+    unshadowed_depth = Tolerance(0.1, "of the brightest level",
+        "Pixels this near the top are taken as unshadowed, and give the open beam's level.")
+
+
+class PanelEffectTolerances(ToleranceGroup):
+    """These judge the round trip in which the panel's effects are removed and applied again."""
+
+    codes = ("panel",)
+    max_round_trip_error = Tolerance(0.002, "of the counts",
+        "A larger mean error is warned of, since the densities may be off by as much.")
+    refused_round_trip_error = Tolerance(0.5, "of the counts",
+        "With this mean error the effects cannot be undone at all, and the scan is refused.")
+    darkest_restored = Tolerance(1e-6, "of the flat field",
+        "Noise can leave a sound pixel below zero once glare is removed, so it is raised to this.")
+
+
+class CornerTolerances(ToleranceGroup):
+    """These decide when the unmeasured corners of a tilted panel are filled, and when that matters."""
+
+    codes = ("corners",)
+    min_share_of_views = Tolerance(0.25, "of the views",
+        "A tilt leaves corners in most views, so in fewer they are somebody's mask.")
+    max_area = Tolerance(0.3, "of the panel",
+        "Larger wedges are a mask too.")
+    shadow_transmission = Tolerance(0.8, "of the flat field",
+        "A filled pixel that is darker than this holds a guess at the object.")
+    harmless_depth = Tolerance(0.02, "of the rows and of the columns",
+        "A guess that reaches less far, plus one pixel, lies close to measured pixels and raises nothing.")
+
+
+class FrameTolerances(ToleranceGroup):
+    """These find the frames that do not follow from their neighbours in angle."""
+
+    codes = ("frames",)
+    min_views = Tolerance(12, "views",
+        "With fewer, neighbours are too unlike to be compared.")
+    jump_steps = Tolerance(4.0, "usual steps between views",
+        "A larger change in the line integrals, plus the next two margins, cuts the scan into runs.")
+    jump_share_of_shadow = Tolerance(0.1, "of the mean line integral",
+        "This margin is needed because the shadow of a round object hardly changes from view to view.")
+    jump_line_integral = Tolerance(0.002, "line integral",
+        "This margin is needed for a scan that casts almost no shadow.")
+    max_step_across_gap = Tolerance(0.5, "of the mean line integral",
+        "However far a run lies from the last sound view, it does not follow from it if it differs more.")
+    max_shadow_ratio = Tolerance(2.0, "times, either way",
+        "A run is plausible if its mean line integral is within this factor of the median view's.")
+    min_run_share = Tolerance(0.1, "of the views",
+        "A plausible run that is longer than this is kept in any case, since the object may have moved.")
+    blank_transmission = Tolerance(0.05, "of the flat field",
+        "A bad frame that is nowhere brighter is described as blank.")
+    open_transmission = Tolerance(0.8, "of the flat field",
+        "A bad frame that is nowhere darker is described as open beam.")
+
+
+class PixelTolerances(ToleranceGroup):
+    """These find dead, stuck and hot pixels, in twelve views that are spread over the scan."""
+
+    codes = ("pixels",)
+    max_gain_ratio = Tolerance(2.0, "times, either way",
+        "The flat field corrects a pixel's gain, unless it is this far from that of its neighbours.")
+    dark_region_pixels = Tolerance(5, "pixels a side",
+        "A region this wide without signal is saturated air or thick metal, and not a defect.")
+    outlier_ratio = Tolerance(1.2, "times, either way",
+        "A pixel this far beyond seven of its eight neighbours is an outlier. An edge or a wire is not.")
+    min_outlier_share = Tolerance(0.7, "of the sampled views",
+        "A pixel is bad if it is an outlier this often, since details of the object move between views.")
+    far_outlier_spread = Tolerance(3.0, "times the neighbours' range",
+        "An outlier this far above its neighbours is beyond any noise, and need not be one in most views.")
+    min_views = Tolerance(4, "sampled views",
+        "A pixel must be an outlier, or constant, in at least this many views.")
+    constant_difference = Tolerance(1e-5, "of the count",
+        "A pixel that changes less than this between the views is constant.")
+    max_constant_neighbours = Tolerance(0.45, "of the pixels around it",
+        "A constant pixel is stuck only if most of those around it change.")
+    air_difference = Tolerance(0.01, "of the open beam",
+        "A constant pixel this near the open beam is air in a scan without noise.")
+    max_stuck_difference = Tolerance(0.02, "of the median around it",
+        "A stuck pixel that stays this near its surroundings does no harm, and is kept.")
+    min_saturated_share = Tolerance(0.01, "of the panel",
+        "Fewer saturated pixels than this in a view are defects, and not a saturated region.")
+    saturated_region_share = Tolerance(0.5, "of the pixels around it",
+        "With more saturated neighbours a pixel lies in such a region, whose ragged rim is not judged.")
+    axis_distance_pixels = Tolerance(1.0, "pixels",
+        "A dark spot this near the rotation axis is kept, because a bead there looks the same.")
+
+
+class VolumeTolerances(ToleranceGroup):
+    """These decide whether the densities of a volume are possible at all."""
+
+    codes = ("empty", "too-dense")
+    empty_red = Tolerance(0.05, "RED",
+        "If no voxel is denser, the volume holds only air.")
+    densest_red = Tolerance(8.0, "RED",
+        "This is denser than steel.")
+    matter_red = Tolerance(0.2, "RED",
+        "Voxels that are denser than this count as matter.")
+    max_too_dense_share = Tolerance(0.01, "of the matter",
+        "A few such voxels may be metal, but more point to a wrong spectrum or unit of length.")
+
+
+class MaterialTolerances(ToleranceGroup):
+    """These compare the uniform regions of the image with the materials of the attenuation curve."""
+
+    codes = ("materials", "beam")
+    min_red = Tolerance(0.1, "RED",
+        "Lighter voxels are air, and are not judged.")
+    max_variation_in_slice = Tolerance(0.1, "of the voxel's RED",
+        "A voxel is in a uniform region if its neighbours in the slice span less than this.")
+    min_red_in_next_slices = Tolerance(0.7, "of the voxel's RED",
+        "The slices on both sides must be this dense too, or the voxel lies at a surface.")
+    min_voxels = Tolerance(50, "voxels",
+        "With fewer in uniform regions, the check cannot run.")
+    max_density_error = Tolerance(0.035, "of the material's RED",
+        "A voxel that reads this near a material is taken to be that material.")
+    min_recognised_mass = Tolerance(0.25, "of the uniform regions' mass",
+        "If this much is recognised, the density scale is right, and the rest may be other materials.")
+    max_error_with_right_beam = Tolerance(0.25, "of the material's RED",
+        "Unstated scatter and glare do less than this, so a larger error is raised as `beam`.")
+
+
+class ResidualTolerances(ToleranceGroup):
+    """These choose the nodes at which the final model is compared with the data."""
+
+    codes = ("glare", "grid", "field", "spectrum", "level")
+    min_usable_share_of_node = Tolerance(0.9, "of a node's pixels",
+        "A node with fewer usable pixels lies at a collimator's edge or a defect, and is left out.")
+    min_primary_share = Tolerance(0.03, "of the signal",
+        "The primary is held above this, so that its logarithm exists where scatter takes the whole signal.")
+    open_line_integral = Tolerance(0.02, "line integral",
+        "A node below this is open beam. It is not zero, because glare darkens the open beam a little.")
+    open_noise = Tolerance(3.0, "standard deviations",
+        "That limit is raised by this much of a node's noise.")
+    min_open_share = Tolerance(0.03, "of the panel",
+        "With less open beam, glare, a grid and the spectrum cannot be checked.")
+    min_voxels_per_radius = Tolerance(22.0, "voxels in the object's radius",
+        "Coarser voxels blur the surface, so the limits for glare and spectrum grow with their size squared.")
+
+
+class GlareTolerances(ToleranceGroup):
+    """Glare darkens the open beam toward the object, in the pattern of the object's blurred shadow."""
+
+    codes = ("glare",)
+    min_explained = Tolerance(0.2, "of the open beam's variance",
+        "The pattern must explain this much, and more than an error in the scatter would.")
+    min_fraction = Tolerance(0.003, "of the signal",
+        "Fainter glare cannot be told from the model's own error.")
+    wrong_beam_factor = Tolerance(3.0, "times",
+        "That limit is raised so after a warning of `beam` or `materials`, which can pass for faint glare.")
+    min_fraction_of_level = Tolerance(0.5, "of the additive level",
+        "The glare must exceed this too, because what is left of a large level can pass for it.")
+
+
+class GridTolerances(ToleranceGroup):
+    """An anti-scatter grid darkens the open beam in the pattern of the predicted scatter."""
+
+    codes = ("grid",)
+    min_explained = Tolerance(0.5, "of the open beam's variance",
+        "The pattern must explain this much, and more than glare would.")
+    min_missing_scatter = Tolerance(0.3, "of the predicted scatter",
+        "A smaller lack of scatter may come from a wrong spectrum.")
+
+
+class FieldTolerances(ToleranceGroup):
+    """These decide whether the stored rows were cropped from a larger beam, and find a collimator's edges."""
+
+    codes = ("field",)
+    min_commissioned_height = Tolerance(0.85, "of the commissioned panel's height",
+        "A shorter panel was cropped.")
+    min_aspect_ratio = Tolerance(0.6, "height over width",
+        "Whole panels are taller than this, so a shorter one may be cropped.")
+    min_extra_scatter = Tolerance(0.2, "of the predicted scatter",
+        "This much more scatter than predicted points to a beam beyond the stored rows.")
+    min_explained = Tolerance(0.2, "of the open beam's variance",
+        "The pattern of that scatter must explain this much.")
+    penumbra_mm = Tolerance(8.0, "mm on the panel",
+        "The signal rises within this distance at a collimator's blade, and more slowly at a bowtie.")
+    behind_blade = Tolerance(0.3, "of the signal just inside",
+        "Everything outside the rise must be darker than this for it to be a blade.")
+    clear_of_blade = Tolerance(0.8, "of the signal just inside",
+        "The lit field begins where the signal reaches this.")
+    nearest_blade_mm = Tolerance(10.0, "mm on the panel",
+        "Blades stay this far from the central ray, so a nearer step belongs to the object.")
+
+
+class SpectrumTolerances(ToleranceGroup):
+    """These compare the mean scatter beside the object with the predicted one."""
+
+    codes = ("spectrum",)
+    scatter_model_error = Tolerance(0.02, "of the predicted scatter",
+        "This is the scatter model's own error there, so a smaller difference means nothing.")
+    min_significance = Tolerance(3.0, "standard deviations",
+        "A smaller difference may be the noise of the flat field.")
+    min_difference = Tolerance(1e-4, "of the open beam",
+        "No tube is steady enough for a smaller difference to be believed.")
+    max_scatter_difference = Tolerance(0.25, "of the predicted scatter",
+        "A larger difference is an additive level or drift of the tube, which harms far less.")
+
+
+class LevelTolerances(ToleranceGroup):
+    """These judge the additive level: the constant offset that was found in every pixel and removed."""
+
+    codes = ("level",)
+    max_density_error = Tolerance(0.005, "of the density",
+        "A level that is worth more is warned of, unless the scanner is commissioned.")
+    max_level = Tolerance(0.025, "of the open beam",
+        "A commissioned panel drifts by less, so a larger level is always warned of.")
+    overwhelming_density_error = Tolerance(0.5, "of the density",
+        "A level that is worth more outweighs the darkest rays, and angles and motion cannot be checked.")
+    min_path_length = Tolerance(0.25, "of the largest line integrals",
+        "The level's worth is judged on longer rays than this, since short ones say little of the density.")
+
+
+class PoseTolerances(ToleranceGroup):
+    """These decide whether turning or shifting each view would explain the misfit at the object's edges."""
+
+    codes = ("angles", "motion", "axis")
+    min_views = Tolerance(12, "views",
+        "With fewer, neighbours are too unlike to show what a turn would do.")
+    worst_share_of_views = Tolerance(0.1, "of the views",
+        "A change is judged in the views where it explains the most, because a half fan hides it in others.")
+    min_explained = Tolerance(0.25, "of the misfit at edges",
+        "The change must explain this much in those views.")
+    min_explained_by_turn = Tolerance(0.125, "of the misfit at edges",
+        "A turn must also explain this much over the whole scan, and more than a shift does.")
+    min_shift_of_radius = Tolerance(0.002, "of the object's radius",
+        "Edges that move less do no harm.")
+    min_shift_voxels = Tolerance(0.1, "voxels",
+        "Voxels alone misplace a sharp edge by up to this much.")
+    min_constant_share = Tolerance(0.9, "of the squared shift",
+        "A shift that is this alike in all views is a misplaced axis, and not motion.")
+
+
+class TruncationTolerances(ToleranceGroup):
+    """These decide from the shadows how far the object reaches, and whether the panel cuts it."""
+
+    codes = ("truncation", "length")
+    shadow_line_integral = Tolerance(0.01, "line integral",
+        "A node above this lies in the object's shadow. A scan without any is refused.")
+    shadow_noise = Tolerance(6.0, "standard deviations",
+        "That limit is raised by this much of a node's noise, so that no node of air passes it.")
+    side_line_integral = Tolerance(0.15, "line integral",
+        "A darker side of the panel means that the shadow goes on past it.")
+    side_over_shadow_limit = Tolerance(2.0, "times the limit for a shadow",
+        "The side must pass this too, because its few columns are noisier than a node.")
+    min_side_reach = Tolerance(0.8, "of the longer side's angle",
+        "A shorter side is not judged, because a half fan always cuts the object there.")
+    end_overshoot_nodes = Tolerance(0.6, "nodes",
+        "A shadow that, with its margin, passes the beam's top or bottom by this much goes on past it.")
+    faintest_matter = Tolerance(0.03, "of the object's density",
+        "Anything denser outside the field of view is matter that the reconstruction must hold.")
+    max_difference_from_ct = Tolerance(0.05, "of all the matter",
+        "If more lies outside the field of view and differs from the planning CT, densities may be 1% off.")
+    max_beam_past_rows = Tolerance(0.1, "of the panel's height",
+        "A beam that passes the stored rows further lights enough unseen body to change the scatter.")
+
+
+class FitTolerances(ToleranceGroup):
+    """These judge how well the final model explains the data, and whether the image has settled."""
+
+    codes = ("scatter", "misfit", "convergence")
+    shadow_line_integral = Tolerance(0.1, "line integral",
+        "Only nodes above this are judged, because air fits any image.")
+    starved_scatter_share = Tolerance(0.97, "of the signal",
+        "Where the estimated scatter is larger, next to no primary is left.")
+    max_starved_share = Tolerance(0.02, "of the shadow",
+        "A few such nodes lie behind dense details, but more mean that the scatter is overestimated.")
+    max_median_misfit = Tolerance(0.03, "line integral",
+        "Sound scans are fitted better than this plus their noise.")
+    max_last_change_red = Tolerance(0.01, "RED",
+        "The last iteration's RMS change must be smaller. A longer step, as after a coarse level, scales it.")
