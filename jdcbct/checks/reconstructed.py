@@ -14,7 +14,9 @@ from jdcbct.preprocess.pipeline import Preprocessed
 
 @dataclasses.dataclass(frozen=True)
 class Reconstructed:
-    """The final image and model, beside the data. Signals are in the flat field's units.
+    """The final image and model, beside the data.
+
+    Signals are in the flat field's units. The nodes are the 32 × 32 cells that tile the panel.
 
     Attributes:
         cleaned: The scan as the solver took it.

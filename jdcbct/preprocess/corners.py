@@ -1,4 +1,4 @@
-"""The corners that a tilted panel leaves unmeasured on the upright one."""
+"""The corners that a tilted panel leaves unmeasured once its views are resampled onto an upright one."""
 
 import dataclasses
 
@@ -8,48 +8,84 @@ from scipy import ndimage
 
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.scan import Scan
+from jdcbct.data.tolerances import CornerTolerances
 
-_CORNERS = ([0, 0, -1, -1], [0, -1, 0, -1])
-_LARGEST, _HARMLESS = 0.3, 0.02  # shares of the panel, and of its rows or columns
-_SHADOW = 0.8
+_CORNER_ROWS = [0, 0, -1, -1]
+_CORNER_COLUMNS = [0, -1, 0, -1]
 
 
 def in_corners(view: Float[np.ndarray, "rows columns"]) -> Bool[np.ndarray, "rows columns"]:
-    """Wedges of NaN at the corners. Whole rows and columns alone are somebody's mask, not a tilt."""
-    none = np.zeros(view.shape, bool)
-    if not np.isnan(view[_CORNERS]).any():
-        return none
-    labels = ndimage.label(np.isnan(view))[0]
-    wedges = np.isin(labels, labels[_CORNERS]) & (labels > 0)
+    """The wedges of NaN at a view's corners. Whole rows and columns alone are somebody's mask, not a tilt."""
+    nothing = np.zeros(view.shape, bool)
+    if not np.isnan(view[_CORNER_ROWS, _CORNER_COLUMNS]).any():
+        return nothing
+    labels, _ = ndimage.label(np.isnan(view))
+    wedges = np.isin(labels, labels[_CORNER_ROWS, _CORNER_COLUMNS]) & (labels > 0)
     whole_lines = wedges.all(0) | wedges.all(1)[:, None]
-    return none if wedges.mean() > _LARGEST or np.array_equal(wedges, whole_lines) else wedges
+    if wedges.mean() > CornerTolerances.max_area or np.array_equal(wedges, whole_lines):
+        return nothing
+    return wedges
 
 
 def with_corners_continued(scan: Scan) -> tuple[Scan, list[Doubt], int]:
-    """The scan with the object carried on along the axis into the corners, as it is past the panel's rows.
+    """Continue the object along the rotation axis into the corners, as it is continued past the rows.
 
-    Left masked, they would read as air in the first image. The number of such pixels comes last.
+    Left masked, the corners would read as air in the first image.
+
+    Returns:
+        The scan, a doubt if much of the object is guessed, and the number of pixels that were filled.
     """
-    chosen = np.flatnonzero(np.isnan(np.asarray(scan.data[:, *_CORNERS], np.float32)).any(1))
-    if len(chosen) <= len(scan.data) / 4:  # a tilt leaves them in most views
+    corner_counts = np.asarray(scan.data[:, _CORNER_ROWS, _CORNER_COLUMNS], np.float32)
+    affected_views = np.flatnonzero(np.isnan(corner_counts).any(1))
+    if len(affected_views) <= CornerTolerances.min_share_of_views * len(scan.data):
         return scan, [], 0
-    data, flat, count, deepest = np.array(scan.data, np.float32), np.asarray(scan.flat), 0, 0
-    for view in (data[index] for index in chosen):
-        if not (wedges := in_corners(view)).any():
+
+    data = np.array(scan.data, np.float32)
+    flat = np.asarray(scan.flat)
+    filled_pixels = 0
+    guessed_rows = 0
+    for index in affected_views:
+        wedges = in_corners(data[index])
+        if not wedges.any():
             continue
-        with np.errstate(invalid="ignore", divide="ignore"):
-            passed = view / flat
-        nearest = ndimage.distance_transform_edt(~(passed > 0), (1, len(view)), False, True)
-        passed = passed[tuple(nearest)]
-        view[wedges], count = (passed * flat)[wedges], count + int(wedges.sum())
-        # A sliver down the panel's side is long, but measured pixels are close by.
-        wide = ndimage.minimum_filter1d(wedges, 2 * int(_HARMLESS * view.shape[1] + 1) + 1, axis=1)
-        guessed = wide & (passed < _SHADOW) & ~wedges[len(view) // 2]
-        deepest = max(deepest, *(half.sum(0).max() for half in np.split(guessed, [len(view) // 2])))
+        transmission = _continued_transmission(data[index], flat)
+        data[index][wedges] = (transmission * flat)[wedges]
+        filled_pixels += int(wedges.sum())
+        guessed_rows = max(guessed_rows, _rows_of_guessed_shadow(wedges, transmission))
+
+    continued = dataclasses.replace(scan, data=data)
+    if guessed_rows <= CornerTolerances.harmless_depth * len(flat) + 1:
+        return continued, [], filled_pixels
     message = (
         "the object reaches the corners that the panel's tilt leaves unmeasured, and is guessed there in up "
-        f"to {deepest} of the {len(flat)} rows; do not rely on the slices that those rows see, at each "
+        f"to {guessed_rows} of the {len(flat)} rows; do not rely on the slices that those rows see, at each "
         "end"
     )
-    doubts = [Doubt("corners", message)] if deepest > _HARMLESS * len(flat) + 1 else []
-    return dataclasses.replace(scan, data=data), doubts, count
+    return continued, [Doubt("corners", message)], filled_pixels
+
+
+def _continued_transmission(
+    view: Float[np.ndarray, "rows columns"], flat: Float[np.ndarray, "rows columns"]
+) -> Float[np.ndarray, "rows columns"]:
+    """The transmission, where each unmeasured pixel has that of the nearest measured one in its column."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        transmission = view / flat
+    unmeasured = ~(transmission > 0)
+    # A step to the next column costs as much as a whole column, so it is taken only if one has no pixel.
+    nearest = ndimage.distance_transform_edt(
+        unmeasured, sampling=(1, len(view)), return_distances=False, return_indices=True
+    )
+    return transmission[tuple(nearest)]
+
+
+def _rows_of_guessed_shadow(
+    wedges: Bool[np.ndarray, "rows columns"], transmission: Float[np.ndarray, "rows columns"]
+) -> int:
+    """How many rows deep the object is guessed, at the top or the bottom of the panel."""
+    rows, columns = wedges.shape
+    middle = rows // 2
+    # A sliver down the panel's side is long, but measured pixels are close by.
+    sliver_columns = int(CornerTolerances.harmless_depth * columns + 1)
+    wide = ndimage.minimum_filter1d(wedges, 2 * sliver_columns + 1, axis=1)
+    guessed = wide & (transmission < CornerTolerances.shadow_transmission) & ~wedges[middle]
+    return int(max(guessed[:middle].sum(0).max(), guessed[middle:].sum(0).max()))

@@ -4,140 +4,245 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import ndimage, sparse
 
 from jdcbct._util.errors import InputError
 from jdcbct._util.nodes import NODES
+from jdcbct.data.tolerances import TruncationTolerances
 from jdcbct.geometry.grid import Grid, centred
 from jdcbct.geometry.views import Geometry
 from jdcbct.preprocess.inspection import Inspection
 from jdcbct.projection.coverage import Coverage
 
-_TRUNCATED = 0.15  # line integral at the panel's side
-_SKETCH_CELLS, _SKETCH_VIEWS, _SKETCH_STEPS = 72, 90, 250
-_FARTHEST = 2.6  # in radii of the field of view, as is the margin
-_MARGIN = 0.15
-_CLEAR_OF_SOURCE = 0.7  # of its distance
-_PRICE = 0.001
-_FAINTEST = 0.03  # of the object's density
+_OUTWARD = np.array([-1, 1])  # from the lower and from the upper end of a range
+_SHADOW_MARGIN_NODES = 1.5  # from a node's centre to its edge, and one more for an edge too thin to show
+_SIDE_PERCENTILE = 95  # over the views, so that a few odd frames do not count
+_SHORT_SCAN_DISTANCE = 1.1  # times the axis's: an end that is seen from one side only may lie this far away
+
+# The coarse slice in which matter outside the field of view is looked for.
+_SLICE_CELLS = 72
+_SLICE_VIEWS = 90
+_SLICE_ITERATIONS = 250
+_DISTANCE_PENALTY = 0.001
+_CLEAR_OF_SOURCE = 0.7  # of its distance from the axis
+_DENSE_PERCENTILE = 95
+# These are in radii of the field of view.
+_FARTHEST_MATTER = 2.6
+_MATTER_MARGIN = 0.15
+_CORE_RADIUS = 0.7  # the object's density is read inside this
+_RIM_RADIUS = 0.9  # and the slice is held below that density outside this
+
+# The domain grows in steps, so that similar scans share their compiled code.
+_STEPS_PER_RADIUS = 8
+_STEP_SLACK = 0.02
+_VOXEL_SLACK = 0.01
 
 
 class Extent(NamedTuple):
-    """A cylinder that holds all the matter in the beam."""
+    """A cylinder about the rotation axis that holds all the matter in the beam. Lengths are in mm.
+
+    Attributes:
+        radius: The cylinder's radius.
+        z: Its lower and upper end; infinite where the object goes on past the beam.
+        truncated: Whether the shadow goes on past a side of the panel.
+        long: Whether it goes on past the top or the bottom.
+        across: The ends in y, and then in x, of a box that holds the matter too.
+    """
 
     radius: float
     z: np.ndarray
     truncated: bool
     long: bool
     across: np.ndarray
-    """The ends in y, then in x, of a box that holds it too."""
 
 
-def _sketch(geometry: Geometry, lines: np.ndarray, seen_mm: float) -> tuple[np.ndarray, np.ndarray]:
-    """A coarse slice of all the matter, averaged over the rows, and its cells' positions.
-
-    It is the least that explains the shadows, as near the axis as it can be without growing denser than the
-    object: non-negative least squares with a rising price on distance, by accelerated projected gradients.
-    """
-    views = slice(None, None, -(-geometry.views // _SKETCH_VIEWS))
-    lattice, lines = geometry[views].resampled(NODES), lines[views].mean(1)
-    room = min(_FARTHEST * seen_mm, _CLEAR_OF_SOURCE * float(np.min(geometry.source_to_axis)))
-    position, cell_mm = centred(_SKETCH_CELLS, 2 * room / _SKETCH_CELLS), 2 * room / _SKETCH_CELLS
-    y, x = (a.ravel() for a in np.meshgrid(position, position, indexing="ij"))
-    source, across, normal = (np.asarray(a)[..., None] for a in lattice.frame())
-    depth, side = ((x - source[0]) * a[0] + (y - source[1]) * a[1] for a in (normal, across))
-    scale = lattice.source_to_detector[:, None] / depth
-    width = np.maximum(cell_mm * scale, lattice.pixel_size[1])[:, None]
-    apart = np.abs((side * scale)[:, None] - lattice.pixel_offsets(1)[..., None])
-    paths_mm = np.maximum(1 - apart / width, 0) * cell_mm**2 * scale[:, None] / width
-    rays = sparse.csr_array(paths_mm.reshape(lines.size, -1))
-    radius, lines = np.hypot(x, y), np.maximum(lines.ravel(), 0)
-    hold = rays.T @ (rays @ np.ones(len(x))) + 1e-9
-    price = _PRICE * lines.max() * rays.sum(0) * np.maximum(radius / seen_mm - 1, 0)
-    image = ahead = np.zeros(len(x))
-    for step in range(_SKETCH_STEPS):
-        inside = image[radius < 0.7 * seen_mm]
-        densest = np.where(radius > 0.9 * seen_mm, np.median(inside[inside >= inside.max() / 3]), np.inf)
-        moved = np.clip(ahead - (rays.T @ (rays @ ahead - lines) + price) / hold, 0, densest)
-        image, ahead = moved, moved + step / (step + 3) * (moved - image)
-    return image.reshape(len(position), -1), position
-
-
-def _bounds(sketch: np.ndarray, position: np.ndarray, seen_mm: float) -> tuple[float, np.ndarray]:
-    """The radius, and the ends in y and x, of the matter that hangs together with the field of view."""
-    radius, sketch = np.hypot(position[:, None], position), ndimage.gaussian_filter(sketch, 1.0)
-    matter = (sketch > _FAINTEST * np.percentile(sketch[radius < seen_mm], 95)) | (radius < seen_mm)
-    labels = ndimage.label(ndimage.binary_dilation(matter), np.ones((3, 3)))[0]
-    matter &= labels == labels[len(labels) // 2, len(labels) // 2]
-    margin, outward = _MARGIN * seen_mm, np.array([-1, 1])
-    ends = np.array([position[matter.any(axis)][[0, -1]] for axis in (1, 0)])
-    ends = np.where(outward * ends > seen_mm, ends + outward * margin, outward * seen_mm)
-    return max(float(radius[matter].max()), seen_mm) + margin, ends
-
-
-def farthest_matter_mm(seen: Coverage) -> float:
-    """How far along x or y matter is looked for."""
-    return min(_FARTHEST * seen.radius, _CLEAR_OF_SOURCE * seen.source_to_axis) + _MARGIN * seen.radius
-
-
-def shadow_radius(geometry: Geometry, seen: Coverage, inspection: Inspection) -> tuple[float, bool]:
-    """How far from the axis the shadows on the panel reach, in mm, and whether they go on past its side."""
-    lattice, shadow = geometry.resampled(NODES), inspection.lines > inspection.line_floor
-    if not shadow.any():
-        raise InputError("the projections show no object; check that they are not the flat fields")
-    sdd = np.asarray(geometry.source_to_detector)[:, None]
-    to_axis = np.arctan(geometry.source_offset[:, 1] / geometry.source_to_axis)[:, None]
-    gamma = np.abs(np.arctan(np.asarray(lattice.pixel_offsets(1)) / sdd) + to_axis)
-    # One node more on each side, for edges too thin to darken theirs.
-    reach = gamma[shadow.any(1)].max() + 1.5 * lattice.pixel_size[1] / sdd.mean()
-    # A half fan always cuts its short side.
-    outer = np.abs(seen.orbit.fan) > 0.8 * np.abs(seen.orbit.fan).max()
-    side = float(np.percentile(inspection.side_lines[..., outer].max((1, 2)), 95))
-    truncated, widest = side > max(_TRUNCATED, 2 * inspection.line_floor), np.abs(seen.orbit.fan).max()
-    return seen.source_to_axis * math.sin(widest if truncated else min(reach, widest)), truncated
-
-
-def find_extent(geometry: Geometry, seen: Coverage, inspection: Inspection) -> Extent:
-    radius, truncated = shadow_radius(geometry, seen, inspection)
-    across = np.array([[-radius, radius]] * 2)
+def find_extent(geometry: Geometry, coverage: Coverage, inspection: Inspection) -> Extent:
+    """Where the shadows put the object."""
+    radius_mm, truncated = shadow_radius(geometry, coverage, inspection)
+    across_mm = np.array([[-radius_mm, radius_mm], [-radius_mm, radius_mm]])
     if truncated:
-        radius, across = _bounds(*_sketch(geometry, inspection.lines, radius), radius)
-
-    lattice, shadow = geometry.resampled(NODES), inspection.lines > inspection.line_floor
-    sdd, v = np.asarray(geometry.source_to_detector)[:, None], np.asarray(lattice.pixel_offsets(0))
-    slopes, node, outward = (v / sdd)[shadow.any(2)], lattice.pixel_size[0] / sdd.mean(), np.array([-1, 1])
-    slopes = np.array([slopes.min(), slopes.max()]) + 1.5 * node * outward
-    cut = outward * (slopes - seen.slopes) > 0.6 * node
-    # A shadow that ends on the panel has been seen from the near side too.
-    near = seen.source_to_axis * (1 if seen.orbit.closed else 1.1)
-    ends = np.stack([slopes * near, slopes * (seen.source_to_axis - radius)])
-    z = np.where(cut, [-np.inf, np.inf], seen.source_z + np.array([ends[:, 0].min(), ends[:, 1].max()]))
-    return Extent(float(radius), z, bool(truncated), bool(cut.any()), across)
+        coarse_slice, position_mm = _coarse_slice(geometry, inspection.lines, radius_mm)
+        radius_mm, across_mm = _bounds_of_matter(coarse_slice, position_mm, radius_mm)
+    z_mm = _ends_along_axis(geometry, coverage, inspection, radius_mm)
+    long = bool(np.isinf(z_mm).any())
+    return Extent(radius=float(radius_mm), z=z_mm, truncated=truncated, long=long, across=across_mm)
 
 
-def working_domain(grid: Grid, seen: Coverage, extent: Extent) -> Grid:
+def shadow_radius(geometry: Geometry, coverage: Coverage, inspection: Inspection) -> tuple[float, bool]:
+    """How far from the axis the shadows on the panel reach, in mm, and whether they go on past its side."""
+    shadow = _shadow(inspection)
+    sides_rad = np.abs(coverage.orbit.fan)
+    widest_rad = sides_rad.max()
+    # A half fan always cuts its short side.
+    is_long_side = sides_rad > TruncationTolerances.min_side_reach * widest_rad
+    darkest_side_by_view = inspection.side_lines[..., is_long_side].max((1, 2))
+    side_line_integral = float(np.percentile(darkest_side_by_view, _SIDE_PERCENTILE))
+    noise_limit = TruncationTolerances.side_over_shadow_limit * inspection.line_floor
+    if side_line_integral > max(TruncationTolerances.side_line_integral, noise_limit):
+        return coverage.source_to_axis * math.sin(widest_rad), True
+
+    nodes = geometry.resampled(NODES)
+    distance_mm = np.asarray(geometry.source_to_detector)[:, None]
+    source_rad = np.arctan(geometry.source_offset[:, 1] / geometry.source_to_axis)[:, None]
+    from_axis_rad = np.abs(np.arctan(np.asarray(nodes.pixel_offsets(1)) / distance_mm) + source_rad)
+    margin_rad = _SHADOW_MARGIN_NODES * nodes.pixel_size[1] / distance_mm.mean()
+    reach_rad = from_axis_rad[shadow.any(1)].max() + margin_rad
+    return coverage.source_to_axis * math.sin(min(reach_rad, widest_rad)), False
+
+
+def farthest_matter_mm(coverage: Coverage) -> float:
+    """How far along x or y matter is looked for."""
+    return _searched_mm(coverage.radius, coverage.source_to_axis) + _MATTER_MARGIN * coverage.radius
+
+
+def working_domain(grid: Grid, coverage: Coverage, extent: Extent) -> Grid:
     """The grid, grown on its own lattice until it holds everything that attenuates."""
 
-    def rounded_up(distance: Any) -> Any:
-        return seen.radius * np.maximum(np.ceil(8 * np.abs(distance) / seen.radius - 0.02) / 8, 1)
+    def rounded_up(distance_mm: Any) -> Any:
+        steps = np.ceil(_STEPS_PER_RADIUS * np.abs(distance_mm) / coverage.radius - _STEP_SLACK)
+        return coverage.radius * np.maximum(steps / _STEPS_PER_RADIUS, 1)
 
-    reach = rounded_up(extent.radius)
-    beam = np.concatenate([seen.heights(seen.source_to_axis + side * reach) for side in (-1, 1)])
-    field = seen.heights(seen.source_to_axis)
-    spans = [
-        (np.clip(extent.z, beam.min(), beam.max()), (beam.min(), beam.max()) if extent.long else field),
-        *[(ends, np.sign(ends) * rounded_up(ends)) for ends in extent.across],
-    ]
-    shape, centre = [], []
-    for (needed, generous), count, size, middle in zip(
-        spans, grid.shape, grid.voxel_size, grid.center, strict=True
-    ):
-        low, high = middle - count * size / 2, middle + count * size / 2
-        added = np.zeros(2, int)
-        if needed[0] < low - size or needed[1] > high + size:
-            added = np.maximum(
-                np.ceil(np.array([low - generous[0], generous[1] - high]) / size - 0.01), 0
-            ).astype(int)
-        shape.append(count + added.sum())
-        centre.append(middle + (added[1] - added[0]) * size / 2)
-    return Grid(shape, grid.voxel_size, centre)
+    reach_mm = rounded_up(extent.radius)
+    near_heights_mm = coverage.heights(coverage.source_to_axis - reach_mm)
+    far_heights_mm = coverage.heights(coverage.source_to_axis + reach_mm)
+    heights_mm = np.concatenate([near_heights_mm, far_heights_mm])
+    beam_mm = np.array([heights_mm.min(), heights_mm.max()])
+
+    # Along each axis: the ends that the grid must hold, and those to which it grows if it does not.
+    needed_mm = [np.clip(extent.z, beam_mm[0], beam_mm[1]), *extent.across]
+    grown_z_mm = beam_mm if extent.long else coverage.heights(coverage.source_to_axis)
+    grown_mm = [grown_z_mm, *(np.sign(ends) * rounded_up(ends) for ends in extent.across)]
+
+    shape = []
+    centre_mm = []
+    for axis in range(3):
+        below, above = _added_voxels(grid, axis, needed_mm[axis], grown_mm[axis])
+        shape.append(grid.shape[axis] + below + above)
+        centre_mm.append(grid.center[axis] + (above - below) * grid.voxel_size[axis] / 2)
+    return Grid(shape, grid.voxel_size, centre_mm)
+
+
+def _added_voxels(
+    grid: Grid, axis: int, needed_mm: Float[np.ndarray, " 2"], grown_mm: Float[np.ndarray, " 2"]
+) -> tuple[int, int]:
+    """The voxels to add below and above along one axis. None are if the grid misses by under a voxel."""
+    voxel_mm = grid.voxel_size[axis]
+    half_mm = grid.shape[axis] * voxel_mm / 2
+    low_mm = grid.center[axis] - half_mm
+    high_mm = grid.center[axis] + half_mm
+    if needed_mm[0] >= low_mm - voxel_mm and needed_mm[1] <= high_mm + voxel_mm:
+        return 0, 0
+    missing_mm = np.array([low_mm - grown_mm[0], grown_mm[1] - high_mm])
+    below, above = np.maximum(np.ceil(missing_mm / voxel_mm - _VOXEL_SLACK), 0)
+    return int(below), int(above)
+
+
+def _shadow(inspection: Inspection) -> Bool[np.ndarray, "views r c"]:
+    """The nodes that lie behind the object. A scan without any is refused."""
+    shadow = inspection.lines > inspection.line_floor
+    if not shadow.any():
+        raise InputError("the projections show no object; check that they are not the flat fields")
+    return shadow
+
+
+def _ends_along_axis(
+    geometry: Geometry, coverage: Coverage, inspection: Inspection, radius_mm: float
+) -> Float[np.ndarray, " 2"]:
+    """The object's lower and upper end in mm; infinite where its shadow goes on past the beam."""
+    nodes = geometry.resampled(NODES)
+    distance_mm = np.asarray(geometry.source_to_detector)[:, None]
+    row_slopes = np.asarray(nodes.pixel_offsets(0)) / distance_mm
+    shadow_slopes = row_slopes[_shadow(inspection).any(2)]
+    node_slope = nodes.pixel_size[0] / distance_mm.mean()
+    end_slopes = np.array([shadow_slopes.min(), shadow_slopes.max()])
+    end_slopes = end_slopes + _SHADOW_MARGIN_NODES * node_slope * _OUTWARD
+    is_cut = _OUTWARD * (end_slopes - coverage.slopes) > TruncationTolerances.end_overshoot_nodes * node_slope
+
+    # In a whole turn, each end has also been seen from its own side of the axis.
+    farthest_mm = coverage.source_to_axis * (1 if coverage.orbit.closed else _SHORT_SCAN_DISTANCE)
+    nearest_mm = coverage.source_to_axis - radius_mm
+    lower_mm, upper_mm = np.outer(end_slopes, [farthest_mm, nearest_mm])
+    ends_mm = coverage.source_z + np.array([lower_mm.min(), upper_mm.max()])
+    return np.where(is_cut, [-np.inf, np.inf], ends_mm)
+
+
+def _searched_mm(view_radius_mm: float, source_to_axis_mm: float) -> float:
+    """Half the width of the coarse slice."""
+    return min(_FARTHEST_MATTER * view_radius_mm, _CLEAR_OF_SOURCE * source_to_axis_mm)
+
+
+def _coarse_slice(
+    geometry: Geometry, lines: Float[np.ndarray, "views r c"], view_radius_mm: float
+) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"]]:
+    """A coarse slice of all the matter, averaged over the rows, and the positions of its cells in mm.
+
+    It is the least matter that explains the shadows, as near the axis as it can be without growing denser
+    than the object. With A the projector, p the line integrals and c a penalty that rises with the distance
+    past the field of view, it minimises ½ ‖Aμ − p‖² + c · μ over μ ≥ 0, by accelerated projected gradients.
+    """
+    views = slice(None, None, math.ceil(geometry.views / _SLICE_VIEWS))
+    cell_mm = 2 * _searched_mm(view_radius_mm, float(np.min(geometry.source_to_axis))) / _SLICE_CELLS
+    position_mm = centred(_SLICE_CELLS, cell_mm)
+    y_mm, x_mm = (axis.ravel() for axis in np.meshgrid(position_mm, position_mm, indexing="ij"))
+    projector = _fan_beam_matrix(geometry[views].resampled(NODES), x_mm, y_mm, cell_mm)
+    measured = np.maximum(lines[views].mean(1).ravel(), 0)
+
+    radius_mm = np.hypot(x_mm, y_mm)
+    in_core = radius_mm < _CORE_RADIUS * view_radius_mm
+    past_rim = radius_mm > _RIM_RADIUS * view_radius_mm
+    distance_past_view = np.maximum(radius_mm / view_radius_mm - 1, 0)
+    penalty = _DISTANCE_PENALTY * measured.max() * projector.sum(0) * distance_past_view
+    curvature = projector.T @ (projector @ np.ones(len(x_mm))) + 1e-9
+
+    image = np.zeros(len(x_mm))
+    extrapolated = image
+    for iteration in range(_SLICE_ITERATIONS):
+        core = image[in_core]
+        object_density = np.median(core[core >= core.max() / 3])  # of the cells that are not air
+        densest = np.where(past_rim, object_density, np.inf)
+        gradient = projector.T @ (projector @ extrapolated - measured) + penalty
+        updated = np.clip(extrapolated - gradient / curvature, 0, densest)
+        momentum = iteration / (iteration + 3)
+        extrapolated = updated + momentum * (updated - image)
+        image = updated
+    return image.reshape(_SLICE_CELLS, _SLICE_CELLS), position_mm
+
+
+def _fan_beam_matrix(
+    nodes: Geometry, x_mm: Float[np.ndarray, " cells"], y_mm: Float[np.ndarray, " cells"], cell_mm: float
+) -> sparse.csr_array:
+    """The path in mm through each cell, [view × column, cell], with a triangular footprint on the panel."""
+    source, column_axis, normal = (np.asarray(vector)[..., None] for vector in nodes.frame())
+    from_source_x = x_mm - source[0]
+    from_source_y = y_mm - source[1]
+    depth_mm = from_source_x * normal[0] + from_source_y * normal[1]
+    sideways_mm = from_source_x * column_axis[0] + from_source_y * column_axis[1]
+    magnification = nodes.source_to_detector[:, None] / depth_mm
+    footprint_mm = np.maximum(cell_mm * magnification, nodes.pixel_size[1])[:, None]
+    from_ray_mm = np.abs((sideways_mm * magnification)[:, None] - nodes.pixel_offsets(1)[..., None])
+    triangle = np.maximum(1 - from_ray_mm / footprint_mm, 0)
+    paths_mm = triangle * cell_mm**2 * magnification[:, None] / footprint_mm
+    return sparse.csr_array(paths_mm.reshape(-1, len(x_mm)))
+
+
+def _bounds_of_matter(
+    coarse_slice: Float[np.ndarray, "n n"], position_mm: Float[np.ndarray, " n"], view_radius_mm: float
+) -> tuple[float, Float[np.ndarray, "2 2"]]:
+    """The radius, and the ends in y and x, of the matter that hangs together with the field of view."""
+    radius_mm = np.hypot(position_mm[:, None], position_mm)
+    in_view = radius_mm < view_radius_mm
+    smooth = ndimage.gaussian_filter(coarse_slice, 1.0)
+    object_density = np.percentile(smooth[in_view], _DENSE_PERCENTILE)
+    matter = (smooth > TruncationTolerances.faintest_matter * object_density) | in_view
+    labels, _ = ndimage.label(ndimage.binary_dilation(matter), np.ones((3, 3)))
+    middle = len(labels) // 2
+    matter &= labels == labels[middle, middle]
+
+    margin_mm = _MATTER_MARGIN * view_radius_mm
+    ends_in_y = position_mm[matter.any(1)][[0, -1]]
+    ends_in_x = position_mm[matter.any(0)][[0, -1]]
+    ends_mm = np.array([ends_in_y, ends_in_x])
+    past_view = _OUTWARD * ends_mm > view_radius_mm
+    ends_mm = np.where(past_view, ends_mm + _OUTWARD * margin_mm, _OUTWARD * view_radius_mm)
+    return max(float(radius_mm[matter].max()), view_radius_mm) + margin_mm, ends_mm

@@ -3,35 +3,46 @@
 import numpy as np
 from jaxtyping import Float
 
+from jdcbct.data.tolerances import FieldTolerances
 from jdcbct.geometry.grid import centred
 from jdcbct.geometry.views import Geometry
 
-_PENUMBRA_MM = 8.0
-_BEHIND, _CLEAR = 0.3, 0.8  # of the signal just inside a blade
-_NEAREST_MM = 10.0  # blades stay so far from the central ray; a step there is the object's
-
-
-def _first_lit(profile: Float[np.ndarray, " n"], most: int, width: int) -> int:
-    """The first sample past a sharp rise, before which all is dark. It is looked for in the first `most`."""
-    darkest = np.maximum.accumulate(profile)
-    for last in reversed(range(min(most, len(profile) - 2 * width))):
-        inside = profile[last + width : last + 2 * width].min()
-        if darkest[last] < _BEHIND * inside:
-            return last + int(np.argmax(profile[last:] >= _CLEAR * inside))
-    return 0
+_PROFILE_PERCENTILE = 90  # the bright end of each row or column, which the object shades least
 
 
 def find_lit_field(
     images: list[Float[np.ndarray, "rows columns"]], geometry: Geometry
 ) -> Float[np.ndarray, " 4"] | None:
-    """What is lit in all the images, as a scan's `field_mm`; None if that is the whole panel."""
-    field, shaded = [], False
-    for axis, pitch in enumerate(geometry.pixel_size):
-        profiles = [np.percentile(np.nan_to_num(image, posinf=0), 90, axis=1 - axis) for image in images]
-        place = centred(geometry.shape[axis], pitch) + np.mean(geometry.detector_offset[:, axis])
-        for way in (1, -1):
-            most, width = int((way * place < -_NEAREST_MM).sum()), max(2, round(_PENUMBRA_MM / pitch))
-            hidden = max(_first_lit(profile[::way], most, width) for profile in profiles)
-            field.append(way * (hidden - len(place) / 2) * pitch)
-            shaded |= hidden > 0
-    return np.array(field) if shaded else None
+    """What is lit in all the `images`, as a scan's `field_mm`; None if that is the whole panel."""
+    field_mm = []
+    any_hidden = False
+    for axis, pitch_mm in enumerate(geometry.pixel_size):
+        profiles = [_profile(image, axis) for image in images]
+        pixels = geometry.shape[axis]
+        position_mm = centred(pixels, pitch_mm) + np.mean(geometry.detector_offset[:, axis])
+        penumbra = max(2, round(FieldTolerances.penumbra_mm / pitch_mm))
+        for inward in (1, -1):
+            searched = int((inward * position_mm < -FieldTolerances.nearest_blade_mm).sum())
+            hidden = max(_first_lit(profile[::inward], searched, penumbra) for profile in profiles)
+            field_mm.append(inward * (hidden - pixels / 2) * pitch_mm)
+            any_hidden |= hidden > 0
+    return np.array(field_mm) if any_hidden else None
+
+
+def _profile(image: Float[np.ndarray, "rows columns"], axis: int) -> Float[np.ndarray, " n"]:
+    """The image's brightness by row (axis 0) or by column (axis 1)."""
+    return np.percentile(np.nan_to_num(image, posinf=0), _PROFILE_PERCENTILE, axis=1 - axis)
+
+
+def _first_lit(profile: Float[np.ndarray, " n"], searched: int, penumbra: int) -> int:
+    """The first sample past a sharp rise before which all is dark; 0 if there is no such rise.
+
+    The rise must begin in the first `searched` samples, and end within `penumbra` samples.
+    """
+    brightest_so_far = np.maximum.accumulate(profile)
+    for last_dark in reversed(range(min(searched, len(profile) - 2 * penumbra))):
+        inside = profile[last_dark + penumbra : last_dark + 2 * penumbra].min()
+        if brightest_so_far[last_dark] < FieldTolerances.behind_blade * inside:
+            is_lit = profile[last_dark:] >= FieldTolerances.clear_of_blade * inside
+            return last_dark + int(np.argmax(is_lit))
+    return 0

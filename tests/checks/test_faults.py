@@ -8,14 +8,14 @@ import pytest
 
 import jdcbct
 from experiments import faults
-from jdcbct.checks.image_doubts import doubts_about_materials
-from jdcbct.checks.leftovers import leftovers_of
+from jdcbct.checks.after_image.densities import doubts_about_materials
+from jdcbct.checks.diagnosis import check_reconstruction
 from jdcbct.checks.scan import doubts_about_scan
-from jdcbct.checks.stray_signal import doubts_about_stray_signal
+from jdcbct.data.doubts import warned
 from jdcbct.metrics import rmse
-from jdcbct.preprocess.defects import find_bad_frames
-from jdcbct.preprocess.pipeline import preprocess
+from jdcbct.preprocess.frames import find_bad_frames
 from jdcbct.solver import loop
+from tests.checks.made_up import reconstruction_of
 from tests.support import blocks
 from tests.support.blocks import DEFAULT, codes, corrected, scattered
 
@@ -64,15 +64,11 @@ def test_the_first_warning_names_the_cause(fault, cause):
 @pytest.mark.parametrize(("stated", "cause"), [(None, ["field"]), (np.array([-42.0, 42, -140, 140]), [])])
 def test_scatter_from_beyond_cropped_rows_is_blamed_on_the_field(stated, cause):
     scan = dataclasses.replace(faults.cropped_rows(scattered()[0], 12 / 32), field_mm=stated)
-    signal, scatter = (jdcbct.shrink(a, (32, 32)) for a in (scan.data, scattered()[1][:, 10:-10]))
+    scatter = jdcbct.shrink(scattered()[1][:, 10:-10], (32, 32))
     # A beam of these rows alone would give half of the scatter.
-    state = jdcbct.State(
-        np.zeros((1, 1, 1)), scatter / 2, signal, 0 * signal, *map(np.array, (0.0, False, 0, 0.0))
-    )
-    problem = jdcbct.prepare(scan, DEFAULT)
-    left = leftovers_of(problem, state, np.ones((32, 32), bool))
-    findings = doubts_about_stray_signal(preprocess(scan), left, problem, state, True, False)
-    assert [each.code for each in findings if isinstance(each, jdcbct.Doubt)] == cause
+    reconstruction = reconstruction_of(scan, scatter=scatter / 2)
+    assert reconstruction.extent.long and not reconstruction.extent.truncated
+    assert warned(check_reconstruction(reconstruction)) == cause
 
 
 def test_metal_that_shows_only_in_a_later_image_is_read_as_titanium():

@@ -1,0 +1,1 @@
+"""The checks that need the finished image. `checks/diagnosis.py` lists them."""

@@ -1,0 +1,98 @@
+"""Whether the densities in the image are possible, and are those of the expected materials."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import ndimage
+
+from jdcbct.checks.after_image.evidence import ImageEvidence
+from jdcbct.checks.image_doubts import doubts_about_volume
+from jdcbct.data.doubts import Doubt, Finding, Skipped
+from jdcbct.data.tolerances import MaterialTolerances
+from jdcbct.physics.curve import Curve
+from jdcbct.projection.coverage import determined
+
+_MOST_VOXELS = 2e6  # a larger image is sampled in evenly spaced slices
+_NEIGHBOURS_IN_SLICE = (1, 3, 3)
+
+
+def check_volume(evidence: ImageEvidence) -> Iterator[Finding]:
+    """Whether the result's densities are possible at all."""
+    yield from doubts_about_volume(evidence.reconstruction.requested_red)
+
+
+def check_metal(evidence: ImageEvidence) -> Iterator[Finding]:
+    """Whether the image holds metal."""
+    metal = evidence.reconstruction.curve.metal
+    if evidence.reconstruction.has_metal and metal is not None:
+        yield Doubt(
+            "metal",
+            f"metal was found and is read as {metal.name}; any other metal has the wrong density, and "
+            "tissue near it may be streaked",
+        )
+
+
+def check_materials(evidence: ImageEvidence) -> Iterator[Finding]:
+    """Whether the image has the densities of the attenuation curve's materials."""
+    reconstruction = evidence.reconstruction
+    curve = reconstruction.curve.with_metal() if reconstruction.has_metal else reconstruction.curve
+    in_view = determined(reconstruction.domain, reconstruction.cleaned.coverage)
+    level_error = evidence.residuals.density_error_of_level
+    yield from doubts_about_materials(reconstruction.red, in_view, curve, level_error)
+
+
+def doubts_about_materials(
+    red: Float[np.ndarray, "z y x"], in_view: Bool[np.ndarray, "z y x"], curve: Curve, level_error: float
+) -> list[Finding]:
+    """Whether enough of the mass in uniform regions has the density of one of the curve's materials.
+
+    Args:
+        red: The image.
+        in_view: The voxels that the scan determines.
+        curve: The attenuation curve.
+        level_error: The share of the density that the additive level is worth.
+    """
+    uniform_red = _red_in_uniform_regions(red, in_view)
+    if len(uniform_red) < MaterialTolerances.min_voxels:
+        return [Skipped("materials", "too little of the image is even")]
+
+    # Lung has any density, so it vouches for none.
+    materials = [material for material in curve.materials if "lung" not in material.name.lower()]
+    if not materials:
+        materials = list(curve.materials)
+    known_red = np.array([material.red for material in materials])
+    from_nearest = np.abs(uniform_red[:, None] / known_red - 1).min(1)
+    recognised = from_nearest < MaterialTolerances.max_density_error
+    if np.average(recognised, weights=uniform_red) >= MaterialTolerances.min_recognised_mass:
+        return []
+
+    median_red = float(np.quantile(uniform_red, 0.5, weights=uniform_red, method="inverted_cdf"))
+    nearest = materials[np.abs(np.log(median_red / known_red)).argmin()]
+    error = median_red / nearest.red - 1
+    if abs(error) < abs(level_error):
+        return [Skipped("materials", "the additive level may have moved the densities by as much")]
+    message = (
+        f"the bulk of the image, at RED {median_red:.3f}, lies near none of the curve's materials: it is "
+        f"{error:+.0%} from {nearest.name}. Likely the beam's spectrum is not the stated one, or a dark "
+        "field or a background is missing: run `jdcbct commission`. If the object is of other materials, "
+        "give them with --materials"
+    )
+    if abs(error) > MaterialTolerances.max_error_with_right_beam:
+        return [Doubt("beam", message)]
+    return [Doubt("materials", message)]
+
+
+def _red_in_uniform_regions(
+    red: Float[np.ndarray, "z y x"], in_view: Bool[np.ndarray, "z y x"]
+) -> Float[np.ndarray, " n"]:
+    """The RED of the voxels that lie inside a solid and away from edges, smoothed against noise."""
+    stride = max(1, min(int(red.size / _MOST_VOXELS), len(red)))
+    slices = np.arange(stride // 2, len(red), stride)
+    smooth = ndimage.uniform_filter(red[slices], _NEIGHBOURS_IN_SLICE)
+    variation = ndimage.morphological_gradient(smooth, _NEIGHBOURS_IN_SLICE)
+    uniform = variation < MaterialTolerances.max_variation_in_slice * smooth
+    for step in (-1, 1):
+        next_slices = red.take(slices + step, 0, mode="clip")
+        uniform &= next_slices > MaterialTolerances.min_red_in_next_slices * smooth
+    return smooth[in_view[slices] & uniform & (smooth > MaterialTolerances.min_red)]

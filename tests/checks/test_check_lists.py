@@ -1,0 +1,61 @@
+"""The lists of checks follow the registry: what hides what, and what is said of a check that cannot run."""
+
+import dataclasses
+
+import pytest
+
+from jdcbct.checks.diagnosis import CHECKS_AFTER_IMAGE, check_reconstruction
+from jdcbct.checks.scan import CHECKS_BEFORE_IMAGE
+from jdcbct.data.doubt_codes import CODES
+from jdcbct.data.doubts import Doubt, ranked
+from tests.checks.made_up import reconstruction_of
+from tests.support import blocks
+
+SCAN = blocks.ball_scan(blocks.geometry())
+CHECKS = CHECKS_BEFORE_IMAGE + CHECKS_AFTER_IMAGE
+STRAY_SIGNAL = ["glare", "field", "grid", "spectrum", "level"]
+
+
+def unchecked(scan=SCAN, **changes):
+    _, skipped = ranked(check_reconstruction(reconstruction_of(scan, **changes)))
+    return {check.code: check.message for check in skipped}
+
+
+def test_each_check_names_registered_codes():
+    assert {code for check in CHECKS for code in check.codes} <= set(CODES)
+
+
+def test_a_doubt_is_looked_for_before_the_checks_that_it_hides():
+    place = {code: index for index, check in enumerate(CHECKS) for code in check.codes}
+    for record in CODES.values():
+        for hidden in record.hides:
+            assert place.get(record.code, -1) < place[hidden], f"{record.code} cannot hide {hidden}"
+
+
+def test_a_perfect_reconstruction_passes_every_check():
+    assert check_reconstruction(reconstruction_of(SCAN)) == []
+
+
+@pytest.mark.parametrize("code", ["direction", "axis", "angles"])
+def test_a_doubt_about_the_geometry_hides_the_stray_signal(code):
+    earlier = (Doubt("motion", "it moved"), Doubt(code, "it is wrong"))
+    assert unchecked(findings=earlier) == dict.fromkeys(STRAY_SIGNAL, "the geometry is in doubt")
+
+
+def test_motion_hides_the_spectrum():
+    assert unchecked(findings=(Doubt("motion", "it moved"),)) == {"spectrum": "the motion hides it"}
+
+
+def test_metal_hides_angles_and_motion():
+    assert list(unchecked(has_metal=True)) == ["angles", "motion"]
+
+
+def test_a_doubt_from_reading_the_scan_hides_nothing():
+    scan = dataclasses.replace(SCAN, doubts=(Doubt("direction", "the data cannot tell the direction"),))
+    assert not unchecked(scan)
+
+
+def test_a_method_that_misfits_sound_data_gets_no_check_of_its_fit():
+    skipped = unchecked(fits_data=False)
+    assert set(skipped) == {"angles", "motion", "materials", "misfit", *STRAY_SIGNAL}
+    assert set(skipped.values()) == {"the method made-up misfits sound data too"}
