@@ -1,1 +1,1 @@
-"""Files in and out: the only package that knows a format."""
+"""Files in and out. This is the only package that knows a file format; the tasks are in `jobs`."""

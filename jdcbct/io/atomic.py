@@ -1,4 +1,7 @@
-"""Outputs appear whole or not at all, and never in an input's place."""
+"""Outputs appear whole or not at all, and never in an input's place.
+
+Each output is first written as a draft in a scratch folder beside it, and is renamed once it is whole.
+"""
 
 import contextlib
 import errno
@@ -10,6 +13,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from jdcbct._util.errors import InputError
 
@@ -21,47 +25,73 @@ _CAUSES = {
     errno.EDQUOT: "your disk quota is full; free some space, or choose another folder",
     errno.EFBIG: "the file is too large for the disk or for `ulimit -f`; raise that, or choose another disk",
 }
-_SCRATCH = ".jdcbct-"
+_SCRATCH_PREFIX = ".jdcbct-"
+
+
+class _FinishedDraft(NamedTuple):
+    """A whole file or folder that waits to be renamed."""
+
+    draft: Path
+    output: Path
+
+
 _scratch_folders: set[Path] = set()
-_waiting: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("drafts and their outputs", default=None)
+_finished_drafts: ContextVar[list[_FinishedDraft] | None] = ContextVar("finished drafts", default=None)
 
 
 class _WriteError(InputError, OSError):
-    """Callers may catch it as either."""
+    """An output could not be written. Callers may catch this as either of its bases."""
+
+
+def _cause_of(error: OSError) -> str:
+    if error.errno in _CAUSES:
+        return _CAUSES[error.errno]
+    if error.filename and _SCRATCH_PREFIX not in str(error.filename):
+        return str(error)  # it concerns an input that is read while the output is written
+    return f"{error.strerror or error}; check the disk, or choose another folder"
 
 
 @contextlib.contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    """An `OSError` names the output, where it would name a scratch file or nothing."""
+def _naming_the_output(path: Path) -> Iterator[None]:
+    """Make an `OSError` name the output, where it would name a scratch file or nothing."""
     try:
         yield
     except _WriteError:
         raise
     except OSError as error:
-        cause = _CAUSES.get(error.errno or 0)
-        if cause is None and error.filename and _SCRATCH not in str(error.filename):
-            cause = str(error)  # an input that is read meanwhile
-        elif cause is None:
-            cause = f"{error.strerror or error}; check the disk, or choose another folder"
-        raise _WriteError(f"cannot write {path}: {cause}") from None
+        raise _WriteError(f"cannot write {path}: {_cause_of(error)}") from None
 
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and its like until the end of a short block."""
-    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
+    """Put off Ctrl-C and the other stop signals until the end of a short block."""
+    if threading.current_thread() is not threading.main_thread():  # only that thread receives signals
+        yield
+        return
     caught: list[int] = []
+
+    def raise_the_first_caught() -> None:
+        if caught:
+            signal.raise_signal(caught[0])
+
     with contextlib.ExitStack() as afterwards:
-        afterwards.callback(lambda: signal.raise_signal(caught[0]) if caught else None)
-        for number in numbers:
-            if callable(handler := signal.getsignal(number)):
+        afterwards.callback(raise_the_first_caught)
+        for number in STOP_SIGNALS:
+            handler = signal.getsignal(number)
+            if callable(handler):
                 afterwards.callback(signal.signal, number, handler)
-                signal.signal(number, lambda number, _: caught.append(number))
+                signal.signal(number, lambda received, _: caught.append(received))
         yield
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = (), folder: bool = False) -> None:
-    """Refuse, before any long work, an output that cannot be written or that would destroy something."""
+    """Refuse, before any long work, an output that cannot be written or that would destroy something.
+
+    Args:
+        path: The output.
+        inputs: The files that the same command reads. Any None among them is skipped.
+        folder: Whether the output is a folder, which must then be new or empty.
+    """
     path = Path(path)
     for source in inputs:
         if source is not None and path.exists() and Path(source).exists() and path.samefile(source):
@@ -72,22 +102,37 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = (), folder:
         raise InputError(f"cannot write {path}: it exists and is not an empty folder; choose a new name")
     if not folder and path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device; give a file name")
-    with _blaming(path), uninterrupted(), tempfile.TemporaryFile(prefix=_SCRATCH, dir=path.parent) as trial:
+    with (
+        _naming_the_output(path),
+        uninterrupted(),
+        tempfile.TemporaryFile(prefix=_SCRATCH_PREFIX, dir=path.parent) as trial,
+    ):
         trial.write(b"\0")
 
 
 def check_outputs(paths: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """`check_output` for each file of one command, which must also differ from each other."""
-    inputs, seen = list(inputs), set()
-    for path in (Path(path) for path in paths if path is not None):
+    """Apply `check_output` to each output file of one command, and refuse two of the same name.
+
+    Args:
+        paths: The outputs. Any None among them is skipped.
+        inputs: The files that the command reads.
+    """
+    inputs = list(inputs)
+    outputs = [Path(path) for path in paths if path is not None]
+    taken: set[Path] = set()
+    for path in outputs:
         check_output(path, inputs)
-        if path.resolve() in seen:
+        if path.resolve() in taken:
             raise InputError(f"{path} is named for two outputs; they need different names")
-        seen.add(path.resolve())
+        taken.add(path.resolve())
 
 
 def discard_drafts(folders: Iterable[Path] = _scratch_folders) -> None:
-    """Remove scratch folders; by default all, for a process that is about to end without unwinding."""
+    """Remove scratch folders.
+
+    Args:
+        folders: By default all of them, which suits a process that is about to end without unwinding.
+    """
     with uninterrupted():
         for folder in list(folders):
             shutil.rmtree(folder, ignore_errors=True)
@@ -95,52 +140,64 @@ def discard_drafts(folders: Iterable[Path] = _scratch_folders) -> None:
 
 
 @contextlib.contextmanager
-def together() -> Iterator[list[tuple[Path, Path]]]:
-    """The outputs of the block appear at its end: all of them, or none."""
-    if (waiting := _waiting.get()) is not None:
-        yield waiting
+def together() -> Iterator[list[_FinishedDraft]]:
+    """Make the outputs that are written in the block appear at its end: all of them, or none."""
+    of_outer_block = _finished_drafts.get()
+    if of_outer_block is not None:
+        yield of_outer_block
         return
-    token = _waiting.set(waiting := [])
+    finished: list[_FinishedDraft] = []
+    token = _finished_drafts.set(finished)
     try:
-        yield waiting
+        yield finished
         with uninterrupted():
-            _publish(waiting)
+            _publish(finished)
     finally:
-        _waiting.reset(token)
-        discard_drafts(draft.parent for draft, _ in waiting)
+        _finished_drafts.reset(token)
+        discard_drafts(draft.parent for draft, _ in finished)
 
 
-def _publish(waiting: list[tuple[Path, Path]]) -> None:
-    """If a rename fails, those before it are undone."""
+def _publish(finished: list[_FinishedDraft]) -> None:
+    """Rename each draft to its output. If one rename fails, those before it are undone."""
     with contextlib.ExitStack() as undo:
-        for draft, path in waiting:
-            with _blaming(path):
-                if len(waiting) > 1 and path.exists():
-                    older = draft.with_name(f"{_SCRATCH}older")
-                    os.replace(path, older)
-                    undo.callback(os.replace, older, path)
-                os.replace(draft, path)
-                undo.callback(os.replace, path, draft)
+        for draft, output in finished:
+            with _naming_the_output(output):
+                if len(finished) > 1 and output.exists():
+                    older = draft.with_name(f"{_SCRATCH_PREFIX}older")
+                    os.replace(output, older)
+                    undo.callback(os.replace, older, output)
+                os.replace(draft, output)
+                undo.callback(os.replace, output, draft)
         undo.pop_all()
+
+
+def _flush_to_disk(folder: Path) -> None:
+    """A network disk may say only now that it is full, and a power cut must not leave a hole in a file."""
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("r+b") as file:
+            os.fsync(file)
 
 
 @contextlib.contextmanager
 def atomic_output(path: PathLike, folder: bool = False) -> Iterator[Path]:
-    """Yield a scratch path of the same name, which becomes `path` only if the block succeeds."""
+    """Yield a draft's path, which has the output's name and becomes the output only if the block succeeds.
+
+    Args:
+        path: The output.
+        folder: Whether the output is a folder. The draft is then an empty folder.
+    """
     path = Path(path)
     check_output(path, folder=folder)
-    with _blaming(path), contextlib.ExitStack() as on_failure:
+    with _naming_the_output(path), contextlib.ExitStack() as on_failure:
         with uninterrupted():
-            _scratch_folders.add(scratch := Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=path.parent)))
+            scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=path.parent))
+            _scratch_folders.add(scratch)
             on_failure.callback(discard_drafts, [scratch])
         draft = scratch / path.name
         if folder:
             draft.mkdir()
         yield draft
-        # A network disk may say only now that it is full, and a power cut must not leave a hole.
-        for written in filter(Path.is_file, scratch.rglob("*")):
-            with written.open("r+b") as file:
-                os.fsync(file)
-        with together() as waiting:
-            waiting.append((draft, path))
+        _flush_to_disk(scratch)
+        with together() as finished:
+            finished.append(_FinishedDraft(draft, path))
             on_failure.pop_all()

@@ -1,172 +1,194 @@
-"""A volume as a derived DICOM CT series, one file a slice."""
+"""A volume as a derived DICOM CT series, with one file for each slice."""
 
 import datetime
 import io
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from pydicom import config, uid
 from pydicom.datadict import dictionary_VR
 from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.valuerep import format_number_as_ds
 
-from jdcbct._util.errors import InputError, warn_of_data
 from jdcbct._version import __version__
-from jdcbct.data.planning_ct import PlanningCt
-from jdcbct.data.result import Result
-from jdcbct.io.dicom.identity import Identity, check_text, owner_of, spelt_in
-from jdcbct.io.text.dates import stated_date
-from jdcbct.io.volumes.quantity import Quantity
+from jdcbct.io.dicom.identity import LONGEST_TEXT, spelt_in
 from jdcbct.io.volumes.volume import Volume, plain_text
 
-_STORED = np.iinfo(np.int16)
-_MOST_SERIES = 2**31 - 1
-_FIRST_DAY, _DAYS, _PER_DAY = datetime.datetime(2000, 1, 1), 21_000, 100_000
+WARNING_PREFIX = "WARNING "
+"""The start of the description of a series that has any warning."""
+
+LONGEST_DESCRIPTION = 1024
+_LONGEST_COMMENT = 10240
+_STORED_RANGE = np.iinfo(np.int16)
 
 
-class Series(NamedTuple):
-    """How a series is filed. `owner` has the attributes of its patient, study and frame."""
+class SeriesLabel(NamedTuple):
+    """How a series is filed in a planning system.
 
-    owner: dict[str, Any]
+    Attributes:
+        study: The attributes of its patient, study and frame of reference, by keyword.
+        number: Its series number.
+        description: Its series description, without the `WARNING_PREFIX`.
+        scan_name: The name of the scan that it comes from; empty if unknown.
+        scan_moment: That scan's "Date" and "Time", as far as they are known.
+    """
+
+    study: dict[str, Any]
     number: int
     description: str
     scan_name: str
-    taken: dict[str, str]
-    """The scan's "Date" and "Time", as far as they are known."""
+    scan_moment: dict[str, str]
 
 
-def _moment(when: datetime.datetime) -> dict[str, str]:
-    return {"Date": f"{when:%Y%m%d}", "Time": f"{when:%H%M%S}"}
+class WrittenSeries(NamedTuple):
+    """The UIDs by which a structure set refers to a series and to each of its slices."""
+
+    series_uid: str
+    image_uids: list[str]
 
 
-def _own_number(result: Result, label: str, when: datetime.datetime | None) -> int:
-    """In order of the scans' days. A checksum keeps exports apart that know nothing of each other."""
-    checksum = zlib.crc32(ascii((label, result.scan_name, result.scan_date)).encode())
-    for plane in np.asarray(result.red):
-        checksum = zlib.crc32(plane.tobytes(), checksum)
-    day = (checksum // _PER_DAY if when is None else (when - _FIRST_DAY).days) % _DAYS + 1
-    return day * _PER_DAY + checksum % _PER_DAY
+class _Storage(NamedTuple):
+    """The value of one stored unit, and the window that a viewer starts with, as DICOM's decimal strings."""
+
+    slope: str
+    window_center: str
+    window_width: str
 
 
-def filed(
-    result: Result,
-    label: str,
-    identity: Identity,
-    ct: PlanningCt | None,
-    number: Any = None,
-    description: Any = None,
-) -> Series:
-    """Check what the user gives, and choose the rest. `label` says in short what the series holds."""
-    header = ct.headers[0] if ct is not None and ct.headers else None
-    stated = stated_date(result.scan_date, "the result's scan_date")
-    when = datetime.datetime.fromisoformat(stated).replace(tzinfo=None) if stated else None
-    has_time = "T" in stated
-    taken = {} if when is None else {k: v for k, v in _moment(when).items() if has_time or k == "Date"}
-    owner = owner_of(identity, header, taken or _moment(datetime.datetime.now()))
-    ct_number = None if header is None else header.get("SeriesNumber")
-    if number is None:
-        number = _own_number(result, label, when)
-        number += number == ct_number
-    elif not isinstance(number, int | np.integer) or not 0 < number <= _MOST_SERIES:
-        raise InputError(f"the series number must be a whole number from 1 to {_MOST_SERIES}, not {number!r}")
-    elif number == ct_number:
-        raise InputError(f"{number} is the CT's own series number; choose another, or leave it out")
-    if description is None:
-        date = "" if when is None else when.isoformat(" ", "minutes")[: 16 if has_time else 10]
-        name = plain_text([result.scan_name.replace("\\", "/")])
-        # Names in a course tend to differ at their ends.
-        while len(f"WARNING {date} {name} jdcbct {label}".encode()) > 64:
-            name = "~" + name[2:]
-        description = " ".join(
-            filter(None, [date, name, "jdcbct", label, "" if date or name else str(number)])
-        )
-    check_text(description, "series description")
-    return Series(owner, int(number), description, result.scan_name, taken)
+def _storage(rescale_type: str) -> _Storage:
+    if rescale_type == "HU":
+        return _Storage(slope="1", window_center="40", window_width="400")
+    return _Storage(slope="0.001", window_center="1", window_width="1")  # a ratio to water
 
 
-def decimals(*values: float) -> list[str]:
-    return [format_number_as_ds(round(float(value), 8) + 0.0) for value in values]
+def date_and_time(moment: datetime.datetime) -> dict[str, str]:
+    """A moment in DICOM's forms, under the endings of the keywords that hold them."""
+    return {"Date": f"{moment:%Y%m%d}", "Time": f"{moment:%H%M%S}"}
+
+
+def _dated(event: str, moment: dict[str, str]) -> dict[str, str]:
+    return {event + part: text for part, text in moment.items()}
+
+
+def _decimal(value: Any) -> str:
+    return format_number_as_ds(round(float(value), 8) + 0.0)  # the sum turns −0.0 into 0.0
 
 
 def dataset(**attributes: Any) -> Any:
-    """The values are checked beforehand, and a CT's flawed identifier is kept on purpose."""
+    """A data set of these attributes, by keyword.
+
+    They are not validated: ours are checked beforehand, and a CT's flawed identifier is kept on purpose.
+    """
     made = Dataset()
     for keyword, value in attributes.items():
         made.add(DataElement(keyword, dictionary_VR(keyword), value, validation_mode=config.IGNORE))
     return made
 
 
-def new_series(series: Series, volume: Volume, syntax: str, **attributes: Any) -> Any:
-    """What the images and the structure set have in common, with `attributes` on top."""
-    common = {
+def new_series(label: SeriesLabel, volume: Volume, transfer_syntax: str, **own_attributes: Any) -> Any:
+    """The data set that starts a new series, of images or of a structure set.
+
+    Args:
+        label: How it is filed.
+        volume: What it holds. Any warning of its status marks the description.
+        transfer_syntax: The UID of its encoding.
+        **own_attributes: Further attributes, by keyword.
+    """
+    description = WARNING_PREFIX + label.description if volume.status.warnings else label.description
+    attributes = {
+        **label.study,
         "Manufacturer": "jdcbct",
         "ManufacturerModelName": "jdcbct",
         "SoftwareVersions": __version__,
         "SeriesInstanceUID": uid.generate_uid(None),
-        "SeriesNumber": series.number,
-        "SeriesDescription": plain_text(["WARNING " * bool(volume.status.warnings) + series.description], 64),
+        "SeriesNumber": label.number,
+        "SeriesDescription": plain_text([description], LONGEST_TEXT),
+        **_dated("InstanceCreation", date_and_time(datetime.datetime.now())),
+        **_dated("Series", label.scan_moment),
+        **own_attributes,
     }
-    common |= {f"InstanceCreation{part}": text for part, text in _moment(datetime.datetime.now()).items()}
-    common |= {f"Series{part}": text for part, text in series.taken.items()}
-    terms, given = series.owner["SpecificCharacterSet"], series.owner | common | attributes
-    made = dataset(**{key: spelt_in(terms, v) if isinstance(v, str) else v for key, v in given.items()})
+    for keyword, value in attributes.items():
+        if isinstance(value, str):
+            attributes[keyword] = spelt_in(label.study["SpecificCharacterSet"], value)
+    made = dataset(**attributes)
     made.file_meta = FileMetaDataset()
-    made.file_meta.TransferSyntaxUID = syntax
+    made.file_meta.TransferSyntaxUID = transfer_syntax
     return made
 
 
 def save_instance(path: Path, instance: Any) -> str:
-    """Under a new UID, which is returned."""
-    instance.SOPInstanceUID = instance.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(None)
-    # In memory first: pydicom would bury a full disk's error in a traceback.
-    instance.save_as(encoded := io.BytesIO(), enforce_file_format=True)
+    """Write a data set to `path` under a new UID, and return that UID."""
+    instance.SOPInstanceUID = uid.generate_uid(None)
+    instance.file_meta.MediaStorageSOPInstanceUID = instance.SOPInstanceUID
+    encoded = io.BytesIO()  # pydicom would bury a full disk's error in a traceback
+    instance.save_as(encoded, enforce_file_format=True)
     path.write_bytes(encoded.getvalue())
     return instance.SOPInstanceUID
 
 
+def _in_stored_units(plane: Float[np.ndarray, "y x"], rescale_type: str) -> Float[np.ndarray, "y x"]:
+    return np.rint(plane / float(_storage(rescale_type).slope))
+
+
+def count_clipped(values: Float[np.ndarray, "z y x"], rescale_type: str) -> int:
+    """How many of these values are above what a series of this rescale type can store."""
+    return sum(int((_in_stored_units(plane, rescale_type) > _STORED_RANGE.max).sum()) for plane in values)
+
+
 def write_series(
-    folder: Path, volume: Volume, quantity: Quantity, position: str, series: Series, history: str
-) -> tuple[str, list[str]]:
-    """Returns the UIDs of the series and of its images. `history` says how the volume was made."""
-    hounsfield, normal = quantity.table is not None, np.cross(*volume.direction.T[:2])
-    scan = [f"scan: {series.scan_name}"] * bool(series.scan_name)
+    folder: Path, volume: Volume, label: SeriesLabel, *, rescale_type: str, position: str, history: str
+) -> WrittenSeries:
+    """Write a volume as CT images. Values beyond 16 bits are clipped; `count_clipped` tells beforehand.
+
+    Args:
+        folder: An existing folder for the slices.
+        volume: The values, their place and their doubts.
+        label: How the series is filed.
+        rescale_type: DICOM's name for the unit. "HU" are stored whole, and any other in thousandths.
+        position: How the patient lay, such as "HFS".
+        history: How the volume was made, in words.
+    """
+    storage = _storage(rescale_type)
+    along_row, along_column, _ = volume.direction.T
+    normal = np.cross(along_row, along_column)
+    x_step_mm, y_step_mm, _ = volume.spacing_mm
+    trust, *comments = volume.trust_lines
+    if label.scan_name:
+        comments.insert(0, f"scan: {label.scan_name}")
     image = new_series(
-        series,
+        label,
         volume,
         uid.ExplicitVRLittleEndian,
         SOPClassUID=uid.CTImageStorage,
         Modality="CT",
         ImageType=["DERIVED", "SECONDARY", "AXIAL"],
-        DerivationDescription=plain_text([f"{volume.quantity}, {history}; {volume.status.trust()}"], 1024),
-        ImageComments=plain_text([volume.doubts[0], *scan, *volume.doubts[1:]], 10240),
+        DerivationDescription=plain_text([f"{volume.quantity}, {history}; {trust}"], LONGEST_DESCRIPTION),
+        ImageComments=plain_text([trust, *comments], _LONGEST_COMMENT),
         PatientPosition=position,
-        ImageOrientationPatient=decimals(*volume.direction.T[:2].ravel()),
-        PixelSpacing=decimals(*volume.spacing[1::-1]),
-        SliceThickness=decimals(abs(volume.to_mm[:, 2] @ normal))[0],
+        ImageOrientationPatient=[_decimal(cosine) for cosine in (*along_row, *along_column)],
+        PixelSpacing=[_decimal(y_step_mm), _decimal(x_step_mm)],
+        SliceThickness=_decimal(abs(volume.to_mm[:, 2] @ normal)),
         RescaleIntercept="0",
-        RescaleSlope="1" if hounsfield else "0.001",
-        RescaleType=quantity.rescale_type,
-        WindowCenter="40" if hounsfield else "1",
-        WindowWidth="400" if hounsfield else "1",
-        **dict.fromkeys(("KVP", "AcquisitionNumber", "Laterality")),
-        **{event + part: text for event in ("Acquisition", "Content") for part, text in series.taken.items()},
+        RescaleSlope=storage.slope,
+        RescaleType=rescale_type,
+        WindowCenter=storage.window_center,
+        WindowWidth=storage.window_width,
+        KVP=None,
+        AcquisitionNumber=None,
+        Laterality=None,
+        **_dated("Acquisition", label.scan_moment),
+        **_dated("Content", label.scan_moment),
     )
-    images, clipped = [], 0
+    image_uids = []
     for index, plane in enumerate(volume.values):
-        stored = np.rint(plane / float(image.RescaleSlope))
-        clipped += int((stored > _STORED.max).sum())
-        image.set_pixel_data(
-            np.clip(stored, _STORED.min, _STORED.max).astype("<i2", order="C"), "MONOCHROME2", 16,
-            generate_instance_uid=False,
-        )  # fmt: skip
-        corner = volume.to_mm @ [0, 0, index, 1]
+        stored = np.clip(_in_stored_units(plane, rescale_type), _STORED_RANGE.min, _STORED_RANGE.max)
+        image.set_pixel_data(stored.astype("<i2", order="C"), "MONOCHROME2", 16, generate_instance_uid=False)
+        corner_mm = volume.to_mm @ [0, 0, index, 1]
         image.InstanceNumber = index + 1
-        image.ImagePositionPatient = decimals(*corner)
-        image.SliceLocation = decimals(corner @ normal)[0]
-        images.append(save_instance(folder / f"CT{index + 1:05d}.dcm", image))
-    if clipped:
-        warn_of_data(f"{clipped} voxels are above what 16 bits hold and are clipped; export MHA to keep them")
-    return image.SeriesInstanceUID, images
+        image.ImagePositionPatient = [_decimal(mm) for mm in corner_mm]
+        image.SliceLocation = _decimal(corner_mm @ normal)
+        image_uids.append(save_instance(folder / f"CT{index + 1:05d}.dcm", image))
+    return WrittenSeries(image.SeriesInstanceUID, image_uids)

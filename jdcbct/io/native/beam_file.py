@@ -15,35 +15,44 @@ _TABLES = ("energy_kev", "photon_fraction", "detector_energy_kev", "detector_res
 
 
 def material_of(part: h5py.HLObject, attribute: str = "material") -> str:
-    """The name of a material that an attribute gives, checked."""
-    if not (name := hdf5.text(part.attrs.get(attribute, ""))):
+    """The name of the material that an attribute of a group or dataset gives. It must be a known one."""
+    name = hdf5.attribute(part, attribute)
+    if not name:
         raise InputError(f"{part.name[1:]} needs a `{attribute}` attribute, such as Al")
-    material(name)
+    material(name)  # refuses an unknown name
     return name
 
 
+def _load_heel(file: h5py.Group) -> Heel:
+    depth_mm = hdf5.scalar(file, "beam/heel/depth_mm")
+    anode_angle_deg = hdf5.scalar(file, "beam/heel/anode_angle_deg")
+    anode_side = hdf5.attribute(file["beam/heel"], "anode_side")
+    return Heel(depth_mm, anode_angle_deg, anode_side)
+
+
+def _load_screen(file: h5py.Group) -> Screen:
+    return Screen(material_of(file["beam/screen_mm"]), hdf5.scalar(file, "beam/screen_mm"))
+
+
 def load_beam(file: h5py.Group) -> Beam:
-    bowtie = hdf5.numbers(file, "beam/bowtie_mm", None)
-    name = "Al" if bowtie is None else material_of(file["beam/bowtie_mm"])
-    heel = screen = None
-    if "beam/heel" in file:
-        sizes = (hdf5.scalar(file, f"beam/heel/{key}") for key in ("depth_mm", "anode_angle_deg"))
-        heel = Heel(next(sizes), next(sizes), hdf5.text(file["beam/heel"].attrs.get("anode_side", "")))
-    if "beam/screen_mm" in file:
-        screen = Screen(material_of(file["beam/screen_mm"]), hdf5.scalar(file, "beam/screen_mm"))
+    """The beam of an open file, or of a group that holds a `beam` group."""
+    bowtie_mm = hdf5.numbers(file, "beam/bowtie_mm", None)
+    bowtie_material = "Al" if bowtie_mm is None else material_of(file["beam/bowtie_mm"])
+    heel = _load_heel(file) if "beam/heel" in file else None
+    screen = _load_screen(file) if "beam/screen_mm" in file else None
     tables = {key: np.atleast_1d(hdf5.numbers(file, f"beam/{key}")) for key in _TABLES}
-    background = hdf5.scalar(file, "beam/background_fraction", 0.0)
     return Beam(
         **tables,
-        bowtie_mm=bowtie,
-        bowtie_material=name,
-        background_fraction=background,
+        bowtie_mm=bowtie_mm,
+        bowtie_material=bowtie_material,
+        background_fraction=hdf5.scalar(file, "beam/background_fraction", 0.0),
         heel=heel,
         screen=screen,
     )
 
 
 def store_beam(file: h5py.Group, beam: Beam, group: str = "beam") -> None:
+    """Add a beam to a new file, as the group of the given name."""
     for key in _TABLES:
         file[f"{group}/{key}"] = getattr(beam, key)
     if beam.bowtie_mm is not None:

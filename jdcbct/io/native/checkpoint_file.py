@@ -17,7 +17,12 @@ _KIND = "jdcbct-checkpoint"
 
 
 def fingerprint(arrays: Any, settings: dict[str, Any]) -> str:
-    """A hash of every array and setting in the job."""
+    """A hash of a job and of the package's version.
+
+    Args:
+        arrays: A pytree with every array of the job.
+        settings: All else that shapes its result.
+    """
     leaves, structure = jax.tree.flatten(arrays)
     digest = hashlib.sha256(f"{__version__}{structure}{settings}".encode())
     for leaf in leaves:
@@ -26,6 +31,13 @@ def fingerprint(arrays: Any, settings: dict[str, Any]) -> str:
 
 
 def write_checkpoint(path: PathLike, job: str, arrays: list[np.ndarray]) -> None:
+    """Write a checkpoint atomically.
+
+    Args:
+        path: The file to write or replace.
+        job: The job's `fingerprint`.
+        arrays: The solver's state.
+    """
     with created(path, _KIND) as file:
         file.attrs["job"] = job
         for number, array in enumerate(arrays):
@@ -33,11 +45,16 @@ def write_checkpoint(path: PathLike, job: str, arrays: list[np.ndarray]) -> None
 
 
 def read_checkpoint(path: PathLike, job: str) -> list[np.ndarray] | None:
-    """The stored arrays, or None if there is no file yet. Any other file is refused, never overwritten."""
+    """The stored arrays, or None if there is no file yet.
+
+    Args:
+        path: The checkpoint.
+        job: The job's `fingerprint`. Any other file is refused, so that it is never overwritten.
+    """
     if not Path(path).exists():
         return None
     with hdf5.opened(path, _KIND) as file:
-        if hdf5.text(file.attrs.get("job")) != job:
+        if hdf5.attribute(file, "job") != job:
             raise InputError(
                 "this checkpoint is of another scan, setting or version; delete it or name another"
             )

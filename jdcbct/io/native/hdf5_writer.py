@@ -1,4 +1,4 @@
-"""Our own HDF5 files: every value is under a checksum, and a full disk is an error rather than a crash."""
+"""Writing our HDF5 files: every value is under a checksum, and a full disk is an error, not a crash."""
 
 import contextlib
 import io
@@ -14,7 +14,7 @@ from jdcbct._version import __version__
 from jdcbct.io.atomic import PathLike, atomic_output, uninterrupted
 from jdcbct.io.native.hdf5_damage import seal_records
 
-_LARGEST_PLANE = 2**28  # values; a chunk must stay under 4 GiB
+_MOST_VALUES_IN_A_CHUNK = 2**28  # a chunk must stay under 4 GiB
 
 
 class _Sink(io.FileIO):
@@ -23,30 +23,47 @@ class _Sink(io.FileIO):
     error: OSError | None = None
 
     def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
+        all_bytes = memoryview(data).cast("B")
+        unwritten = all_bytes
         try:
-            while len(rest) and self.error is None:
-                rest = rest[super().write(rest) :]
+            while len(unwritten) and self.error is None:
+                count = super().write(unwritten)
+                unwritten = unwritten[count:]
         except OSError as error:
-            self.error = error.with_traceback(None)  # which would hold HDF5's buffer
-        return len(whole)
+            self.error = error.with_traceback(None)  # the traceback would keep HDF5's buffer alive
+        return len(all_bytes)
 
     def truncate(self, size: int | None = None) -> int:
         try:
             super().truncate(size)
         except OSError as error:
-            self.error = self.error or error
+            if self.error is None:
+                self.error = error
         return size or 0
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Calls of HDF5, after which the error is raised. To HDF5, Ctrl-C would be a failed write too."""
+        """Wrap calls of HDF5, and raise the kept error after them.
+
+        Ctrl-C is put off until then too, since HDF5 would take it for a failed write.
+        """
         try:
             with uninterrupted():
                 yield
         finally:
             if self.error is not None:
                 raise self.error
+
+
+def _with_checksums(options: dict[str, Any], shape: Any) -> dict[str, Any]:
+    """The options of `create_dataset`, with those that protect an array of this shape.
+
+    Fletcher-32 passes a chunk of zeros, and zeros in place of 0xFFFF. Deflate's own framing passes neither,
+    and at level 0 it only copies.
+    """
+    is_stack = len(shape) == 3 and math.prod(shape[1:]) <= _MOST_VALUES_IN_A_CHUNK
+    chunks = (1, *shape[1:]) if is_stack else True
+    return {"compression": "gzip", "compression_opts": 0, **options, "fletcher32": True, "chunks": chunks}
 
 
 class Writer(h5py.File):
@@ -61,31 +78,30 @@ class Writer(h5py.File):
     def create_dataset(
         self, name: str | None, shape: Any = None, dtype: Any = None, data: Any = None, **options: Any
     ) -> h5py.Dataset:
-        shape = np.shape(data) if shape is None else shape
+        """As in h5py, with checksums. Assigning to `file[name]` comes here too."""
+        if shape is None:
+            shape = np.shape(data)
         with self._sink.writing():
             if not shape:
-                return self._scalar(name, np.asarray(data, dtype))
-            if math.prod(shape):
-                by_plane = len(shape) == 3 and math.prod(shape[1:]) <= _LARGEST_PLANE
-                # Fletcher-32 passes a chunk of zeros, and zeros in place of 0xFFFF. Deflate's frame passes
-                # neither, and at level 0 it only copies.
-                options = {"compression": "gzip", "compression_opts": 0} | options
-                options |= {"fletcher32": True, "chunks": (1, *shape[1:]) if by_plane else True}
+                return self._create_scalar(name, np.asarray(data, dtype))
+            if math.prod(shape) > 0:
+                options = _with_checksums(options, shape)
             return super().create_dataset(name, shape, dtype, data, **options)
 
-    def _scalar(self, name: str | None, value: np.ndarray) -> h5py.Dataset:
-        """It cannot be chunked, so it is kept in its header, under the header's checksum."""
-        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        layout.set_layout(h5py.h5d.COMPACT)
-        kind, space = h5py.h5t.py_create(value.dtype, logical=True), h5py.h5s.create(h5py.h5s.SCALAR)
-        stored = h5py.Dataset(h5py.h5d.create(self.id, None, kind, space, layout))
+    def _create_scalar(self, name: str | None, value: np.ndarray) -> h5py.Dataset:
+        """A scalar cannot be chunked, so it is kept in its header, under the header's checksum."""
+        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        properties.set_layout(h5py.h5d.COMPACT)
+        data_type = h5py.h5t.py_create(value.dtype, logical=True)
+        space = h5py.h5s.create(h5py.h5s.SCALAR)
+        stored = h5py.Dataset(h5py.h5d.create(self.id, None, data_type, space, properties))
         stored[()] = value
         if name is not None:
             self[name] = stored
         return stored
 
     def store_view(self, stack: h5py.Dataset, index: int, view: Any) -> None:
-        """Write one plane of a dataset that is too large to hold."""
+        """Write `view` as `stack[index]`, for a dataset that is too large to hold in memory."""
         with self._sink.writing():
             stack[index] = view
 
@@ -96,6 +112,13 @@ class Writer(h5py.File):
 
 @contextlib.contextmanager
 def created(path: PathLike, kind: str, version: int = 1) -> Iterator[Writer]:
+    """Yield a new file, which appears at `path` only if the block succeeds.
+
+    Args:
+        path: The file to write or replace.
+        kind: Its `format` attribute, such as "jdcbct-scan".
+        version: The version of that format.
+    """
     with atomic_output(path) as draft, contextlib.closing(Writer(draft)) as file:
         file.attrs.update(format=kind, version=version, jdcbct_version=__version__)
         yield file

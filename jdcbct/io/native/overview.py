@@ -6,11 +6,16 @@ from jdcbct.data.scan import Scan
 from jdcbct.io.atomic import PathLike
 from jdcbct.io.native.scan_file import read_geometry, read_scan
 
-_MOST_SAMPLES = 50e6
+_MOST_SAMPLES = 50e6  # 200 MB in float32
+# A panel that needs more is so large that its flat fields take memory too, and one step more loses little.
+_MOST_BINNING_WITHOUT_MARGIN = 3
 
 
 def read_overview(path: PathLike) -> Scan:
+    """Read the scan file at `path` with the least binning that keeps it small."""
     geometry = read_geometry(path)
-    binning = math.ceil(math.sqrt(geometry.views * math.prod(geometry.shape) / _MOST_SAMPLES))
-    binning += binning > 3  # so large a panel's flat fields take memory too, and a step more costs little
+    samples = geometry.views * math.prod(geometry.shape)
+    binning = math.ceil(math.sqrt(samples / _MOST_SAMPLES))
+    if binning > _MOST_BINNING_WITHOUT_MARGIN:
+        binning += 1
     return read_scan(path, min(binning, *geometry.shape))

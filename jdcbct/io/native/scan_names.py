@@ -2,15 +2,14 @@
 
 import difflib
 import re
-from collections.abc import Iterator
 
 import h5py
-import numpy as np
 
 from jdcbct._util.errors import InputError
+from jdcbct.io.native.hdf5 import REAL_KINDS
 
-# What each place may hold: groups end with / and text attributes start with @.
-_NAMES = {
+# What each group or dataset may hold. Groups end with / and text attributes start with @.
+_KNOWN_NAMES = {
     "": "exchange/ geometry/ beam/ panel/ @coherent_scatter",
     "exchange/": "data data_white data_dark theta theta_white",
     "exchange/theta": "@units",
@@ -26,53 +25,87 @@ _NAMES = {
     "panel/grid/": "ratio lines_per_cm strip_mm @strips_along @filling",
 }
 _UNITS = {"mm", "cm", "m", "um", "px", "deg", "rad", "kev", "ev"}
+_LONGEST_EXACT_NAME = 3  # one wrong letter in so short a name makes another word, as "log" for "lag"
+_LONGEST_SHORT_NAME = 11  # a longer name may have two wrong letters
 
 
 def _words(name: str) -> list[str]:
-    return [word.removesuffix("s") for word in re.findall(r"[a-z0-9]+", name.lower()) if word not in _UNITS]
+    """The words of a name, without units and plurals."""
+    words = re.findall(r"[a-z0-9]+", name.lower())
+    return [word.removesuffix("s") for word in words if word not in _UNITS]
 
 
 def _resembles(found: str, known: str) -> bool:
-    """The same but for case, unit, order, a word left out, or a letter (two in a long name)."""
-    if (words := _words(found)) and set(words) <= set(_words(known)):
+    """Whether two names differ only in case, unit, order, a word left out, or a letter or two."""
+    found_words = _words(found)
+    known_words = _words(known)
+    if found_words and set(found_words) <= set(known_words):
         return True
-    ours, theirs = "".join(_words(known)), "".join(words)
-    shared = sum(block.size for block in difflib.SequenceMatcher(None, ours, theirs).get_matching_blocks())
-    return max(len(ours), len(theirs)) - shared <= (len(ours) > 3) + (len(ours) > 11)
+    found_letters = "".join(found_words)
+    known_letters = "".join(known_words)
+    matches = difflib.SequenceMatcher(None, known_letters, found_letters).get_matching_blocks()
+    wrong_letters = max(len(known_letters), len(found_letters)) - sum(match.size for match in matches)
+    if len(known_letters) <= _LONGEST_EXACT_NAME:
+        return wrong_letters == 0
+    if len(known_letters) <= _LONGEST_SHORT_NAME:
+        return wrong_letters <= 1
+    return wrong_letters <= 2
 
 
-def _kind(known: str) -> str:
-    return "group" if known.endswith("/") else "text" if known.startswith("@") else "numbers"
+def _expected_content(known: str) -> str:
+    if known.endswith("/"):
+        return "group"
+    return "text" if known.startswith("@") else "numbers"
 
 
-def _entries(part: h5py.HLObject) -> Iterator[tuple[str, np.dtype | None]]:
-    """Each attribute and member, marked as in the table, with its type."""
-    for name in part.attrs:
-        if isinstance(name, str):
-            yield f"@{name}", part.attrs.get_id(name).dtype
-    for name in part if isinstance(part, h5py.Group) else ():
-        if isinstance(name, str) and isinstance(member := part.get(name), h5py.Group | h5py.Dataset):
-            yield (f"{name}/", None) if isinstance(member, h5py.Group) else (name, member.dtype)
+def _entries(part: h5py.HLObject) -> dict[str, str]:
+    """Each attribute and member, named as in the table, and whether it holds a group, numbers or text."""
+    types = {f"@{name}": part.attrs.get_id(name).dtype for name in part.attrs if isinstance(name, str)}
+    entries = {}
+    if isinstance(part, h5py.Group):
+        for name in part:
+            member = part.get(name) if isinstance(name, str) else None
+            if isinstance(member, h5py.Group):
+                entries[f"{name}/"] = "group"
+            elif isinstance(member, h5py.Dataset):
+                types[name] = member.dtype
+    for name, dtype in types.items():
+        entries[name] = "numbers" if dtype.kind in REAL_KINDS else "text"
+    return entries
 
 
-def _describe(place: str, name: str) -> str:
+def _describe(parent: str, name: str) -> str:
     if name.startswith("@"):
-        return f"the attribute `{name[1:]}` of {place.rstrip('/') or 'the file'}"
-    return f"the {'group' if name.endswith('/') else 'dataset'} {place}{name.rstrip('/')}"
+        return f"the attribute `{name[1:]}` of {parent.rstrip('/') or 'the file'}"
+    kind = "group" if name.endswith("/") else "dataset"
+    return f"the {kind} {parent}{name.rstrip('/')}"
+
+
+def _may_be_meant_as(parent: str, found: str, known_parent: str, known: str) -> bool:
+    """Whether an entry is a known one that is misspelt, or one of a top-level group's that lies elsewhere."""
+    if parent == known_parent:
+        return _resembles(found, known)
+    return found == known and not known.startswith("@") and known_parent.count("/") == 1
 
 
 def check_names(file: h5py.File) -> None:
     """Refuse an unknown entry that resembles a known one which the file lacks, or is in the wrong group."""
-    held = {place: dict(_entries(file[place or "/"])) for place in _NAMES if not place or place in file}
-    absent = [(at, name) for at in _NAMES for name in _NAMES[at].split() if name not in held.get(at, ())]
-    for place, entries in held.items():
-        for found in sorted(entries.keys() - _NAMES[place].split()):
-            dtype = entries[found]
-            kind = "group" if dtype is None else "numbers" if dtype.kind in "buif" else "text"
-            for at, known in absent:
-                astray = found == known and not known.startswith("@") and at.count("/") == 1
-                if kind == _kind(known) and (astray or (at == place and _resembles(found, known))):
+    entries = {"": _entries(file["/"])}
+    entries |= {parent: _entries(file[parent]) for parent in _KNOWN_NAMES if parent and parent in file}
+    absent = [
+        (parent, name)
+        for parent, names in _KNOWN_NAMES.items()
+        for name in names.split()
+        if name not in entries.get(parent, ())
+    ]
+    for parent, contents in entries.items():
+        unknown = contents.keys() - _KNOWN_NAMES[parent].split()
+        for found in sorted(unknown):
+            for known_parent, known in absent:
+                same_content = contents[found] == _expected_content(known)
+                if same_content and _may_be_meant_as(parent, found, known_parent, known):
                     raise InputError(
-                        f"{_describe(place, found)} would be ignored; did you mean {_describe(at, known)}? "
+                        f"{_describe(parent, found)} would be ignored; did you mean "
+                        f"{_describe(known_parent, known)}? "
                         "Rename it so, or remove it if it is something else"
                     )

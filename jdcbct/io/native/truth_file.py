@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jdcbct._util.errors import InputError
 from jdcbct._util.limits import check_volume_size
 from jdcbct._util.memory import require_memory
+from jdcbct._util.optional import optional_libraries
 from jdcbct._util.validation import validated
 from jdcbct.geometry.grid import Grid
 from jdcbct.io.atomic import PathLike
@@ -17,24 +18,37 @@ from jdcbct.io.native.hdf5_writer import created
 from jdcbct.io.native.result_file import read_result
 from jdcbct.simulate.truth import Truth
 
-_PARTS = ("primary", "compton", "rayleigh", "multiple")
+_SIGNAL_PARTS = ("primary", "compton", "rayleigh", "multiple")
+_DATASET_TYPES = {
+    "red": np.float32,
+    "mask": bool,
+    "views": np.int64,
+    "flat": np.float32,
+    **dict.fromkeys(_SIGNAL_PARTS, np.float32),
+}
 _ITK_ENDINGS = (".mha", ".mhd", ".nrrd", ".nii", ".nii.gz")
 
 
 def truth_path(scan_path: PathLike) -> Path:
-    """Where a scan file's truth is kept: beside it."""
+    """Where the truth of the scan file at `scan_path` is kept: `scan.h5` has `scan_truth.h5` beside it."""
     path = Path(scan_path)
     return path.parent / f"{path.stem}_truth{path.suffix}"
 
 
 def write_truth(path: PathLike, truth: Truth) -> None:
+    """Write a truth file atomically.
+
+    Args:
+        path: The HDF5 file to write or replace.
+        truth: What a scan was made from. Its grid must be centred on the isocentre.
+    """
     if any(truth.grid.center):
         raise InputError("a truth file's grid is centred on the isocentre; resample the volume onto one")
     with created(path, "jdcbct-truth") as file:
         file.attrs["description"] = truth.description
         file["views"] = np.asarray(truth.views, np.int64)
         file.create_dataset("mask", data=np.asarray(truth.mask, bool), compression_opts=4)
-        for name in ("red", "flat", *_PARTS):
+        for name in ("red", "flat", *_SIGNAL_PARTS):
             file[name] = np.asarray(getattr(truth, name), np.float32)
         file["red"].attrs["voxel_size_mm"] = truth.grid.voxel_size
 
@@ -50,32 +64,41 @@ def read_truth(path: PathLike) -> Truth:
         What the scan was made from, for `score`.
     """
     with hdf5.opened(path) as file:
-        names = ("red", "mask", "views", "flat", *_PARTS)
-        if missing := [name for name in names if name not in file]:
+        missing = [name for name in _DATASET_TYPES if name not in file]
+        if missing:
             raise InputError(f"not a truth file: it lacks {', '.join(missing)}; `jdcbct simulate` writes one")
-        found = {name: hdf5.dataset(file, name) for name in names}
-        if "voxel_size_mm" not in found["red"].attrs:
+        datasets = {name: hdf5.dataset(file, name) for name in _DATASET_TYPES}
+        red = datasets["red"]
+        if "voxel_size_mm" not in red.attrs:
             raise InputError("the dataset red needs a voxel_size_mm attribute")
-        grid = Grid(found["red"].shape, found["red"].attrs["voxel_size_mm"])
-        stack = (*found["views"].shape, *found["flat"].shape)
-        for name, shape in ({"mask": grid.shape} | dict.fromkeys(_PARTS, stack)).items():
-            if found[name].shape != shape:
-                raise InputError(f"the dataset {name} has shape {found[name].shape}; it must be {shape}")
-        require_memory(4 * sum(d.size for d in found.values()), "reading it", "use a machine with more")
-        types = {"mask": bool, "views": np.int64}
-        return Truth(
-            grid=grid,
-            description=hdf5.text(file.attrs.get("description", "")),
-            **{name: np.asarray(d[()], types.get(name, np.float32)) for name, d in found.items()},
-        )
+        grid = Grid(red.shape, red.attrs["voxel_size_mm"])
+        stack_shape = (*datasets["views"].shape, *datasets["flat"].shape)
+        expected_shapes = {"mask": grid.shape, **dict.fromkeys(_SIGNAL_PARTS, stack_shape)}
+        for name, shape in expected_shapes.items():
+            if datasets[name].shape != shape:
+                raise InputError(f"the dataset {name} has shape {datasets[name].shape}; it must be {shape}")
+        values = sum(dataset.size for dataset in datasets.values())
+        require_memory(4 * values, "reading it", "use a machine with more")
+        arrays = {name: np.asarray(datasets[name][()], dtype) for name, dtype in _DATASET_TYPES.items()}
+        return Truth(grid=grid, description=hdf5.attribute(file, "description"), **arrays)
 
 
 def read_red_volume(path: PathLike) -> tuple[Float[np.ndarray, "z y x"], Grid]:
-    """A result file in its own place, or an MHA, NRRD or NIfTI volume head first, supine and centred."""
-    if not str(path).lower().endswith(_ITK_ENDINGS):
-        result = read_result(path)
-        return result.red, result.grid
-    import SimpleITK  # slow to import
+    """Read a volume of RED, and the grid that places it in the scanner.
+
+    Args:
+        path: A result file, which keeps its own place; or an MHA, NRRD or NIfTI volume, which is laid head
+            first and supine, with its centre at the isocentre.
+    """
+    if str(path).lower().endswith(_ITK_ENDINGS):
+        return _read_with_itk(path)
+    result = read_result(path)
+    return result.red, result.grid
+
+
+def _read_with_itk(path: PathLike) -> tuple[Float[np.ndarray, "z y x"], Grid]:
+    with optional_libraries():
+        import SimpleITK
 
     reader = SimpleITK.ImageFileReader()
     reader.SetFileName(str(path))

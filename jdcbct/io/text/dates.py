@@ -5,12 +5,20 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jdcbct._util.errors import InputError, warn_of_data
+from jdcbct._util.errors import InputError
+from jdcbct.data.doubts import warn
 from jdcbct.data.scan import iso_date
 
 
 def stated_date(text: str, where: str, settings: Mapping[str, Any] = {}, forms: Sequence[str] = ()) -> str:
-    """In ISO 8601, from that or one of `strptime`'s `forms`. Other text is warned of, and gives no date."""
+    """A date in ISO 8601. Text that cannot be read as one is warned of, and gives empty text.
+
+    Args:
+        text: The date as the file has it.
+        where: The place that it comes from, for the warning.
+        settings: The user's settings. A "date" among them replaces the file's.
+        forms: The patterns of `strptime` that the file may use, besides ISO 8601.
+    """
     if "date" in settings:
         return str(settings["date"])
     for form in forms:
@@ -19,5 +27,5 @@ def stated_date(text: str, where: str, settings: Mapping[str, Any] = {}, forms: 
     try:
         return iso_date(text, where)
     except InputError as error:
-        warn_of_data(f"{error}, so the scan has no date; `jdcbct convert --date` gives it one")
+        warn("ignored", f"{error}, so the scan has no date; `jdcbct convert --date` gives it one")
         return ""

@@ -8,13 +8,21 @@ from jdcbct.io.atomic import PathLike
 from jdcbct.io.text.decoding import read_text
 from jdcbct.simulate.layout import LAYOUTS, Layout, built_in_layout, parse_layout
 
+_STRAIGHT_QUOTES = str.maketrans("“”‘’", "\"\"''")  # a word processor curls them
+
 
 def read_layout(source: PathLike) -> Layout:
+    """Read a phantom's layout.
+
+    Args:
+        source: The name of a built-in phantom, or the path of a TOML file.
+    """
     if isinstance(source, str) and source.lower() in LAYOUTS:
         return built_in_layout(source.lower())
-    if not (path := Path(source)).is_file():
+    path = Path(source)
+    if not path.is_file():
         raise InputError(f"{source} is neither a TOML file nor one of the phantoms {', '.join(LAYOUTS)}")
-    text = read_text(path, most_mib=1).translate(str.maketrans("“”‘’", "\"\"''"))
+    text = read_text(path, most_mib=1).translate(_STRAIGHT_QUOTES)
     try:
         return parse_layout(tomllib.loads(text), path.stem)
     except InputError as error:

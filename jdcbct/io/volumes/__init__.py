@@ -1,1 +1,1 @@
-"""A volume in the patient's axes, what its voxels hold, and the research formats for it."""
+"""A volume in the patient's axes, and the research formats that hold one."""

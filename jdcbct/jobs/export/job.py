@@ -1,39 +1,49 @@
-"""A result as a volume for other software: on its own grid or a planning CT's, with its doubts."""
+"""The steps of an export, in order, and the account of its warnings."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
-from jdcbct._util.errors import DataWarning, InputError
+from jdcbct._util.errors import InputError
 from jdcbct._util.memory import require_memory
+from jdcbct._util.optional import optional_libraries
 from jdcbct._util.validation import validated
-from jdcbct.data.doubts import Doubt
-from jdcbct.data.planning_ct import PlanningCt, Registration, along_patient_axes
+from jdcbct.data.doubts import Doubt, collected, warn_of
+from jdcbct.data.planning_ct import PlanningCt, Registration
 from jdcbct.data.result import Result, Status
-from jdcbct.io.atomic import PathLike, atomic_output, together
+from jdcbct.io.atomic import PathLike
 from jdcbct.io.ct.reading import read_ct
 from jdcbct.io.ct.table import read_ct_table
-from jdcbct.io.volumes.quantity import ELECTRON_DENSITY, Quantity, hounsfield_units, stopping_power
-from jdcbct.io.volumes.volume import Volume, position_in, to_patient, volume_at, write_tiff
-from jdcbct.jobs.export.onto_ct import onto_ct
-from jdcbct.jobs.export.request import WRITERS, Request, volume_ending
-from jdcbct.jobs.planning_ct.placed import composed, voxels_to_mm
-from jdcbct.physics.hounsfield import DEFAULT_ENERGY_KEV as DEFAULT_ENERGY_KEV
-from jdcbct.physics.hounsfield import by_planes
-from jdcbct.physics.hounsfield import hounsfield_table as hounsfield_table
+from jdcbct.io.volumes.volume import position_in, to_patient
+from jdcbct.jobs.export.image import ExportImage, on_own_grid
+from jdcbct.jobs.export.outputs import FileOutput, SeriesOutput
+from jdcbct.jobs.export.quantity import (
+    DEFAULT_PROTON_MEV,
+    ELECTRON_DENSITY,
+    TABLE_NAME,
+    Quantity,
+    hounsfield_at,
+    hounsfield_on,
+    stopping_power,
+)
+from jdcbct.jobs.export.request import ExportRequest, is_tiff
+from jdcbct.physics.hounsfield import DEFAULT_ENERGY_KEV
 
-TABLE_NAME = "hu_to_red.csv"
-_MASK = "1 where the scan does not determine the image"
+_BEYOND_TABLE_RED = 0.01  # less is lost in the noise
 
 
 class Exported(NamedTuple):
-    """`position` is how the patient was taken to lie in the scan."""
+    """What an export wrote.
+
+    Attributes:
+        quantity: What its voxels hold.
+        position: How the patient was taken to lie in the scan.
+        registration: The result's pose in the CT, if it was written on a CT's grid.
+        status: The result's, with every warning of the export added. The files record the same.
+    """
 
     quantity: Quantity
     position: str
@@ -41,142 +51,148 @@ class Exported(NamedTuple):
     status: Status
 
 
-def _ct_and_table(request: Request) -> tuple[PlanningCt | None, np.ndarray | None]:
+def _refuse_structure_over_ct(request: ExportRequest, ct: PlanningCt) -> None:
+    """The CT's own structure set lies beside its slices, and may well have the name that the user gives."""
+    if request.structure is None or not Path(request.structure).exists():
+        return
+    ct_folders = {Path(header.filename).resolve().parent for header in ct.headers}
+    if Path(request.structure).resolve().parent in ct_folders:
+        raise InputError(
+            f"{request.structure} is one of the files beside the CT, which is an input; choose a new name"
+        )
+
+
+def _ct_and_table(request: ExportRequest) -> tuple[PlanningCt | None, np.ndarray | None]:
+    """The CT, with its voxels in the order in which they are written, and the table of its scanner."""
     table = None if request.ct_table is None else read_ct_table(request.ct_table)
     if request.like is None:
         return None, table
     ct = request.like if isinstance(request.like, PlanningCt) else read_ct(request.like)
-    ct = ct if table is None else dataclasses.replace(ct, table=table)
-    folders = {Path(header.filename).resolve().parent for header in ct.headers}
-    if (path := request.structure) and Path(path).exists() and Path(path).resolve().parent in folders:
-        raise InputError(f"{path} is one of the files beside the CT, which is an input; choose a new name")
-    # Planning systems want axial slices, and TIFF cannot state any other order.
-    reorder = not ct.headers if request.dicom else WRITERS[volume_ending(request.path) or ""] is write_tiff
-    return ct.in_patient_axes() if reorder else ct, ct.table
+    if table is not None:
+        ct = dataclasses.replace(ct, table=table)
+    _refuse_structure_over_ct(request, ct)
+    # A planning system wants axial slices unless the CT's own are copied, and TIFF can state no other order.
+    if (request.is_dicom and not ct.headers) or is_tiff(request.path):
+        ct = ct.in_patient_axes()
+    return ct, ct.table
 
 
-def _quantity(request: Request, result: Result, table: np.ndarray | None) -> Quantity:
-    if request.kind == "spr":
-        return stopping_power(request.proton_energy_mev, result.settings)
-    if request.kind == "red":
-        return ELECTRON_DENSITY
-    if request.energy_kev is not None and request.ct_table is not None:
-        raise InputError("HU are either those of an energy or those of the CT's table; leave one out")
-    return hounsfield_units(request.energy_kev, table if request.energy_kev is None else None)
+def _quantity_and_doubts(
+    request: ExportRequest, result: Result, table: np.ndarray | None
+) -> tuple[Quantity, list[Doubt]]:
+    if request.chosen_values == "red":
+        return ELECTRON_DENSITY, []
+    if request.chosen_values == "spr":
+        energy_mev = DEFAULT_PROTON_MEV if request.proton_energy_mev is None else request.proton_energy_mev
+        return stopping_power(energy_mev, result.settings), []
+    if request.energy_kev is not None:
+        return hounsfield_at(request.energy_kev), []
+    if table is None:
+        return hounsfield_at(DEFAULT_ENERGY_KEV), []
+    return hounsfield_on(table), _doubts_about_table_end(result, table)
 
 
-def _doubts_of(
-    request: Request, result: Result, quantity: Quantity, table: np.ndarray | None
-) -> Iterator[Doubt]:
-    if result.determined is None and (request.fill or request.mask or request.structure):
-        yield Doubt(
-            "coverage",
-            "the result does not record which voxels the scan determines, so all of its grid is taken as "
-            "determined; reconstruct it again",
-        )
-    if request.fill and table is None:
-        yield Doubt(
-            "ct-table",
-            f"the CT's HU are taken as those of tissue at {DEFAULT_ENERGY_KEV:g} keV where it fills the "
-            "image; give its own calibration with --ct-table",
-        )
-    on_table = table is not None and quantity.table is not None and request.energy_kev is None
-    if table is not None and on_table and (above := np.count_nonzero(result.red > table[-1, 1] + 0.01)):
-        yield Doubt(
-            "ct-table",
-            f"{above} voxels are denser than the end of the CT's table, at a RED of {table[-1, 1]:g}; "
-            f"their HU follow its last segment, so extend the planning system's table as {TABLE_NAME} does",
-        )
+def _doubts_about_table_end(result: Result, table: np.ndarray) -> list[Doubt]:
+    last_red = table[-1, 1]
+    denser = np.count_nonzero(result.red > last_red + _BEYOND_TABLE_RED)
+    if not denser:
+        return []
+    message = (
+        f"{denser} voxels are denser than the end of the CT's table, at a RED of {last_red:g}; "
+        f"their HU follow its last segment, so extend the planning system's table as {TABLE_NAME} does"
+    )
+    return [Doubt("ct-table", message)]
 
 
-def _registered(result: Result, ct: PlanningCt, lying: np.ndarray) -> tuple[Registration, list[Doubt]]:
-    if result.registration is not None and result.registration.ct_fingerprint == ct.fingerprint():
-        return result.registration, []
-    from jdcbct.jobs.planning_ct.registration import find_pose  # SimpleITK is slow to import
-
-    return find_pose(np.asarray(result.red), result.grid, result.determined, ct, lying)
-
-
-def _seen(result: Result) -> Bool[np.ndarray, "z y x"]:
-    return np.ones(result.grid.shape, bool) if result.determined is None else np.asarray(result.determined)
+def _doubts_about_coverage(request: ExportRequest, result: Result) -> list[Doubt]:
+    if result.determined is not None or not (request.fill or request.mask or request.structure):
+        return []
+    message = (
+        "the result does not record which voxels the scan determines, so all of its grid is taken as "
+        "determined; reconstruct it again"
+    )
+    return [Doubt("coverage", message)]
 
 
-def _write_volume(draft: Path, volume: Volume) -> None:
-    with draft.open("wb") as file:
-        WRITERS[volume_ending(draft) or ""](file, volume)
+def _expected_position(request: ExportRequest, result: Result, ct: PlanningCt | None) -> str:
+    """How the patient lay in the scan, as far as is known before any new registration."""
+    if request.patient_position:
+        position = request.patient_position.upper()
+    elif result.registration is not None:
+        position = position_in(result.registration.pose, result.user_frame)
+    elif ct is not None and ct.position:
+        position = ct.position.upper()
+    else:
+        position = "HFS"
+    to_patient(position, result.user_frame)  # refuses an unknown one
+    return position
 
 
-def deliver(request: Request, result: Result) -> Exported:
-    """All that can be refused at once is, before the registration and the resampling."""
+def _image(
+    request: ExportRequest, result: Result, quantity: Quantity, position: str, ct: PlanningCt | None
+) -> ExportImage:
+    needed_bytes = 7 * result.red.size if ct is None else 18 * result.red.size + 6 * ct.hu.size
+    require_memory(needed_bytes, "this export", "use a machine with more")
+    if ct is None:
+        return on_own_grid(result, quantity, position)
+    from jdcbct.jobs.export.onto_ct import on_ct_grid  # it needs SimpleITK
+
+    return on_ct_grid(result, quantity, position, ct, request.fill)
+
+
+def _warn_of_all(status: Status, raised: list[Doubt], found: list[Doubt]) -> Status:
+    """Raise each doubt that has not been raised yet, and return the status that holds every one.
+
+    Args:
+        status: The result's.
+        raised: The doubts that were raised while the inputs were read.
+        found: The export's other doubts.
+    """
+    of_result = status.warnings
+    warn_of(
+        Doubt(doubt.code, f"the reconstruction warned: {doubt.message}")
+        for doubt in of_result
+        if doubt not in raised
+    )
+    of_export = [doubt for doubt in dict.fromkeys([*raised, *found]) if doubt not in of_result]
+    warn_of(doubt for doubt in of_export if doubt not in raised)
+    return dataclasses.replace(status, warnings=(*of_result, *of_export))
+
+
+def run_export(request: ExportRequest, result: Result, already_raised: Sequence[Doubt] = ()) -> Exported:
+    """Do an export. All that can be refused is refused before the registration and the resampling.
+
+    Args:
+        request: What is asked for.
+        result: The reconstruction.
+        already_raised: The doubts that the caller raised as it read the result, which are not repeated.
+    """
     request.check_paths()
     if not np.isfinite(result.red).all():
         raise InputError("the volume holds NaN or infinite values; reconstruct it again")
-    ct, table = _ct_and_table(request)
-    quantity, ct_position = _quantity(request, result, table), None if ct is None else ct.position
-    found = result.registration and position_in(result.registration.pose, result.user_frame)
-    position = (request.patient_position or found or ct_position or "HFS").upper()
-    lying = to_patient(position, result.user_frame)
-    if request.dicom:
-        from jdcbct.io.dicom.identity import Identity  # pydicom is slow to import
-        from jdcbct.io.dicom.series import filed, write_series
-        from jdcbct.io.dicom.structure import write_structure
-
-        label, identity = quantity.label + "+CT" * request.fill, Identity(**request.identity)
-        series = filed(result, label, identity, ct, request.series_number, request.series_description)
-    needed = 7 * result.red.size if ct is None else 18 * result.red.size + 6 * ct.hu.size
-    require_memory(needed, "this export", "use a machine with more")
-
-    doubts, registration = list(_doubts_of(request, result, quantity, table)), None
-    history = "computed from a cone-beam scan by jdcbct"
-    if ct is None:
-        placed = composed(lying, voxels_to_mm(result.grid))
-        red, to_mm = along_patient_axes(np.asarray(result.red), placed)
-        values = red if quantity is ELECTRON_DENSITY else by_planes(quantity.from_red, red)
-        unseen = along_patient_axes(~_seen(result), placed)[0]
-    else:
-        registration, of_pose = _registered(result, ct, lying)
-        position = position_in(registration.pose, result.user_frame)
-        values, unseen, of_body = onto_ct(
-            result, _seen(result), ct, registration.pose, quantity, request.fill
-        )
-        to_mm, doubts = ct.to_patient, of_pose + of_body + doubts
-        history += f", registered to a CT with an agreement of {registration.agreement:.2f}"
-        history += " and filled from it where the scan does not determine the image" * request.fill
-    told = [f"the reconstruction warned: {doubt.message}" for doubt in result.status.warnings]
-    for message in told + [doubt.message for doubt in doubts]:
-        warnings.warn(message, DataWarning, stacklevel=4)
-    status = dataclasses.replace(result.status, warnings=(*result.status.warnings, *doubts))
-    volume = volume_at(values, to_mm, quantity.name, status)
-    mask = volume._replace(values=unseen, quantity=_MASK)
-
-    with together(), atomic_output(request.path, folder=request.dicom) as draft:
-
-        def beside(path: PathLike) -> contextlib.AbstractContextManager[Path]:
-            return (
-                contextlib.nullcontext(draft / Path(path).name)
-                if request.in_series(path)
-                else atomic_output(path)
+    with optional_libraries():
+        with collected() as raised:
+            ct, table = _ct_and_table(request)
+            quantity, quantity_doubts = _quantity_and_doubts(request, result, table)
+            position = _expected_position(request, result, ct)
+            output = (
+                SeriesOutput(request, quantity, result, ct)
+                if request.is_dicom
+                else FileOutput(request, quantity)
             )
-
-        if not request.dicom:
-            _write_volume(draft, volume)
-        else:
-            uids = write_series(draft, volume, quantity, ct_position or position, series, history)
-            if quantity.table is not None:
-                np.savetxt(
-                    draft / TABLE_NAME,
-                    quantity.table,
-                    "%.2f,%.5f",
-                    header=f"{quantity.name},RED",
-                    comments="",
-                )
-            if request.structure is not None:
-                with beside(request.structure) as file:
-                    write_structure(file, mask, series, *uids)
-        if request.mask is not None:
-            with beside(request.mask) as file:
-                _write_volume(file, mask)
-    return Exported(quantity, position, registration, status)
+            image = _image(request, result, quantity, position, ct)
+        found = [
+            *(() if ct is None else ct.doubts),
+            *image.doubts,
+            *_doubts_about_coverage(request, result),
+            *quantity_doubts,
+            *output.losses(image),
+        ]
+        status = _warn_of_all(result.status, [*already_raised, *raised], found)
+        output.write(image, status)
+    return Exported(
+        quantity=quantity, position=image.position, registration=image.registration, status=status
+    )
 
 
 @validated
@@ -200,8 +216,9 @@ def export(
     """Write a result in the patient's LPS axes, for other software.
 
     If the scan's geometry came from matrices or vectors, the volume lands in their frame. The result's
-    warnings are issued again as a `DataWarning` each. The file's header holds them too, with whether the
-    scanner was commissioned and which checks could not run. All the outputs appear together, or none does.
+    warnings are issued again as a `DataWarning` each. The file's header holds them and every warning of the
+    export itself, with whether the scanner was commissioned and which checks could not run. All the outputs
+    appear together, or none does.
 
     Args:
         path: A name ending in .mha, .nrrd, .nii, .nii.gz, .tif or .tiff, or a new or empty folder for a DICOM
@@ -227,8 +244,19 @@ def export(
     Returns:
         The name of the quantity written, such as "HU at 70 keV".
     """
-    request = Request(
-        path, values, energy_kev, proton_energy_mev, patient_position, like, ct_table, fill, mask, structure,
-        series_number, series_description, identity,
-    )  # fmt: skip
-    return deliver(request, result).quantity.name
+    request = ExportRequest(
+        path=path,
+        values=values,
+        energy_kev=energy_kev,
+        proton_energy_mev=proton_energy_mev,
+        patient_position=patient_position,
+        like=like,
+        ct_table=ct_table,
+        fill=fill,
+        mask=mask,
+        structure=structure,
+        series_number=series_number,
+        series_description=series_description,
+        identity=identity,
+    )
+    return run_export(request, result).quantity.name

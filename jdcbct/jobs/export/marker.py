@@ -6,26 +6,43 @@ from scipy import ndimage
 
 from jdcbct.data.result import Result
 
-_WIDEST_MM = 30.0
-_LEAST_RISE = 0.4  # in RED, over the object's bulk
-_ALONE = 0.75  # of its rise: what nothing else may reach
+_WIDEST_MARKER_MM = 30.0
+_LEAST_RISE_RED = 0.4  # over the object's bulk
+_RIVAL_SHARE = 0.75  # of the marker's rise, which nothing else may reach
+_OBJECT_RED = 0.2  # above noise and streaks in air
+_MOST_SAMPLES = 2_000_000  # enough for a median
+
+
+def _rise_over_bulk(red: Float[np.ndarray, "z y x"]) -> np.number | float:
+    """How far the densest voxel is above the object's median; zero if there is no object."""
+    sample = red.ravel()[:: 1 + red.size // _MOST_SAMPLES]
+    in_object = sample[sample > _OBJECT_RED]
+    return red.max() - np.median(in_object) if len(in_object) else 0.0
 
 
 def find_marker(result: Result) -> Float[np.ndarray, " 3"] | None:
-    """The x, y and z in mm of the densest spot, if it is small and stands alone."""
-    red, grid = np.asarray(result.red), result.grid
-    red = red if result.determined is None else np.where(result.determined, red, 0)
-    sample = red.ravel()[:: 1 + red.size // 2_000_000]
-    if not len(matter := sample[sample > 0.2]) or not (rise := red.max() - np.median(matter)) > _LEAST_RISE:
+    """The x, y and z in mm of the densest spot in `result`, if it is small and stands alone."""
+    red = np.asarray(result.red)
+    if result.determined is not None:
+        red = np.where(result.determined, red, 0)
+    rise = _rise_over_bulk(red)
+    if not rise > _LEAST_RISE_RED:
         return None
+
+    # The spot is the connected part around the peak that is above half of its rise.
+    grid = result.grid
     peak = np.unravel_index(red.argmax(), red.shape)
-    reach = np.ceil(_WIDEST_MM / np.array(grid.voxel_size)).astype(int)
-    near = tuple(slice(max(at - n, 0), at + n + 1) for at, n in zip(peak, reach, strict=True))
-    above = red[near] - (red.max() - rise / 2)
-    labels = ndimage.label(above > 0)[0]
-    spot = labels == labels.flat[above.argmax()]
-    dense = red > red.max() - (1 - _ALONE) * rise
-    if (np.ptp(np.argwhere(spot), axis=0) >= reach).any() or dense.sum() > (dense[near] & spot).sum():
+    widest_voxels = np.ceil(_WIDEST_MARKER_MM / np.array(grid.voxel_size)).astype(int)
+    window_start = np.maximum(peak - widest_voxels, 0)
+    window = tuple(map(slice, window_start, peak + widest_voxels + 1))
+    above_half = red[window] - (red.max() - rise / 2)
+    labels, _ = ndimage.label(above_half > 0)
+    spot = labels == labels.flat[above_half.argmax()]
+
+    is_too_wide = (np.ptp(np.argwhere(spot), axis=0) >= widest_voxels).any()
+    nearly_as_dense = red > red.max() - (1 - _RIVAL_SHARE) * rise
+    has_rival = nearly_as_dense.sum() > (nearly_as_dense[window] & spot).sum()
+    if is_too_wide or has_rival:
         return None
-    index = np.add(ndimage.center_of_mass(above * spot), [part.start for part in near])
-    return (grid.origin + index * grid.voxel_size)[::-1]
+    centre_index = window_start + ndimage.center_of_mass(above_half * spot)
+    return (grid.origin + centre_index * grid.voxel_size)[::-1]

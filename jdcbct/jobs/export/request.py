@@ -9,30 +9,38 @@ from typing import Any
 from jdcbct._util.errors import InputError
 from jdcbct.data.planning_ct import PlanningCt
 from jdcbct.io.atomic import PathLike, check_output, check_outputs
-from jdcbct.io.volumes.volume import write_mha, write_nifti, write_nifti_gz, write_nrrd, write_tiff
+from jdcbct.io.volumes.formats import WRITERS, write_tiff
 
 VALUES = ("red", "hu", "spr")
-WRITERS = {
-    ".mha": write_mha, ".nrrd": write_nrrd, ".nii": write_nifti, ".nii.gz": write_nifti_gz,
-    ".tif": write_tiff, ".tiff": write_tiff,
-}  # fmt: skip
+_DICOM_OPTIONS = ("structure", "series_number", "series_description")
+_FILE_ENDING = re.compile(r"\.[a-z]\w{0,3}$")
+_STRUCTURE_NAME = re.compile(r"(?i)(?!CT\d{5}\.).+\.dcm")  # any .dcm but a slice's
 
 
 def volume_ending(path: PathLike) -> str | None:
-    """The ending that chooses a volume format, or None for a DICOM folder."""
+    """The ending of `path` that chooses a volume format, or None if it names a folder for DICOM."""
     if os.fspath(path).endswith(("/", os.sep)) or Path(path).is_dir():
         return None
     name = Path(path).name.lower()
-    if (ending := next(filter(name.endswith, WRITERS), None)) is None and re.search(r"\.[a-z]\w{0,3}$", name):
+    for ending in WRITERS:
+        if name.endswith(ending):
+            return ending
+    if _FILE_ENDING.search(name):
         raise InputError(
             f"cannot tell the format of {path}; end its name with {', '.join(WRITERS)}, "
             "or with / for a DICOM folder"
         )
-    return ending
+    return None
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
+def is_tiff(path: PathLike) -> bool:
+    """Whether `path` names a TIFF stack, the one format that cannot state its axes' directions."""
+    ending = volume_ending(path)
+    return ending is not None and WRITERS[ending] is write_tiff
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ExportRequest:
     """The arguments of `export`, but for the result. Those that contradict each other are refused."""
 
     path: PathLike
@@ -49,46 +57,60 @@ class Request:
     series_description: str | None = None
     identity: dict[str, Any] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._check_values()
+        self._check_outputs()
+
     @property
-    def dicom(self) -> bool:
+    def is_dicom(self) -> bool:
+        """Whether the main output is a DICOM series."""
         return volume_ending(self.path) is None
 
     @property
-    def kind(self) -> str:
-        if self.values is None and self.proton_energy_mev is not None:
+    def chosen_values(self) -> str:
+        """One of `VALUES`: the one that is named, or else the one that the other arguments imply."""
+        if self.values:
+            return self.values.lower()
+        if self.proton_energy_mev is not None:
             return "spr"
-        return (self.values or ("hu" if self.dicom or self.energy_kev is not None else "red")).lower()
+        return "hu" if self.is_dicom or self.energy_kev is not None else "red"
 
-    def in_series(self, path: PathLike) -> bool:
-        return self.dicom and Path(path).resolve().parent == Path(self.path).resolve()
+    def is_in_series_folder(self, path: PathLike) -> bool:
+        """Whether a further output lies in the folder of the series, which does not exist yet."""
+        return self.is_dicom and Path(path).resolve().parent == Path(self.path).resolve()
 
-    def __post_init__(self) -> None:
-        if self.kind not in VALUES:
+    def check_paths(self, *other_inputs: PathLike) -> None:
+        """Refuse outputs that cannot be written, or that would replace the CT, its table or another input."""
+        ct_inputs = [given for given in (self.like, self.ct_table) if isinstance(given, str | os.PathLike)]
+        inputs = [*other_inputs, *ct_inputs]
+        check_output(self.path, inputs, folder=self.is_dicom)
+        files = [path for path in (self.mask, self.structure) if path and not self.is_in_series_folder(path)]
+        if not self.is_dicom:
+            files.insert(0, self.path)
+        check_outputs(files, inputs)
+
+    def _check_values(self) -> None:
+        values = self.chosen_values
+        if values not in VALUES:
             raise InputError(f"the values are red, hu or spr, not {self.values!r}")
-        if self.energy_kev is not None and self.kind != "hu":
-            raise InputError(f"an energy in keV goes only with hu, not with {self.kind}; leave it out")
-        if self.proton_energy_mev is not None and self.kind != "spr":
-            raise InputError(f"a proton energy goes only with spr, not with {self.kind}; leave it out")
+        if self.energy_kev is not None and values != "hu":
+            raise InputError(f"an energy in keV goes only with hu, not with {values}; leave it out")
+        if self.proton_energy_mev is not None and values != "spr":
+            raise InputError(f"a proton energy goes only with spr, not with {values}; leave it out")
         if self.like is None and self.fill:
             raise InputError("there is no CT to fill from; name it with --like")
-        if self.like is None and self.ct_table is not None and self.kind != "hu":
+        if self.like is None and self.ct_table is not None and values != "hu":
             raise InputError("a CT's table is of use only with --like or with --values hu; give either")
-        given = [
-            n for n in ("structure", "series_number", "series_description") if getattr(self, n) is not None
-        ]
-        if not self.dicom and (given := [*self.identity, *given]):
-            raise InputError(f"only a DICOM series holds {', '.join(given)}; export to a folder")
+        if self.energy_kev is not None and self.ct_table is not None:
+            raise InputError("HU are either those of an energy or those of the CT's table; leave one out")
+
+    def _check_outputs(self) -> None:
+        dicom_only = [*self.identity, *(name for name in _DICOM_OPTIONS if getattr(self, name) is not None)]
+        if not self.is_dicom and dicom_only:
+            raise InputError(f"only a DICOM series holds {', '.join(dicom_only)}; export to a folder")
         if self.mask is not None and volume_ending(self.mask) is None:
             raise InputError(
                 f"the mask's name must end with {', '.join(WRITERS)}; for DICOM, give --structure"
             )
-        if self.structure is not None and not re.fullmatch(
-            r"(?i)(?!CT\d{5}\.).+\.dcm", Path(self.structure).name
-        ):
+        if self.structure is not None and not _STRUCTURE_NAME.fullmatch(Path(self.structure).name):
             raise InputError("the structure set's name must end with .dcm and not be a slice's; try RS.dcm")
-
-    def check_paths(self, *inputs: PathLike) -> None:
-        sources = [*inputs, *(s for s in (self.like, self.ct_table) if isinstance(s, str | os.PathLike))]
-        check_output(self.path, sources, folder=self.dicom)
-        extras = [path for path in (self.mask, self.structure) if path and not self.in_series(path)]
-        check_outputs(extras if self.dicom else [self.path, *extras], sources)

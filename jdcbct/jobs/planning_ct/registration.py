@@ -1,265 +1,225 @@
-"""The rigid pose of a reconstructed image in a planning CT, by SimpleITK.
+"""The rigid pose of a reconstructed image in a planning CT.
 
-Both images are reduced to their detail, so that shading, a CT's table and a wrong scale do not count. It is
-brought to one contrast everywhere, or a few strong edges would set the pose of a body that has bent. Every
-shift is tried at once by Fourier transforms, and the best few are refined in all six degrees of freedom.
+The two are compared by their `detail`. On coarse voxels every shift is tried, and the best few are refined
+in all six degrees of freedom. The best of those is refined again on finer voxels.
 """
 
-import operator
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import SimpleITK as sitk
 from jaxtyping import Bool, Float
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import Doubt
-from jdcbct.data.planning_ct import PlanningCt, Registration
+from jdcbct.data.planning_ct import Registration
 from jdcbct.geometry.grid import Grid
-from jdcbct.jobs.planning_ct.placed import Affine, Placed, composed, voxels_to_mm
-from jdcbct.physics.hounsfield import red_of
+from jdcbct.jobs.planning_ct.density import ConvertedCt
+from jdcbct.jobs.planning_ct.detail import (
+    UNCORRECTED_BODY_RED,
+    Detail,
+    detail_of_scan,
+    detail_of_whole,
+    detail_within,
+)
+from jdcbct.jobs.planning_ct.matching import PoseFit, agreement, likely_shifts, refined
+from jdcbct.jobs.planning_ct.placed import Affine, Placed, composed, translation, voxels_to_mm
 
-_CELLS = 28  # across what the scan sees, in the search
-_FINER = 3.0
-_DETAIL = (0.7, 3.0)  # the Gaussians whose difference is kept, in voxels
-_SOLID_RED, _BONE_RED, _FAINT_RED, _GRAIN_RED = 0.4, 2.0, 0.03, 0.002
-_CANDIDATES, _SAMPLES, _LEAST_OVERLAP = 3, 20_000, 0.4
-_SOUND, _POOR, _CLEARLY_BETTER = 0.7, 0.5, 0.05  # agreements
-_LEAST_FALL = 0.03  # of the agreement, when the pose is moved by a voxel of the search
-_WIDEST_TURN_DEG = 15.0
-# Head or feet first; supine, prone or on either side.
-_LYING = Rotation.from_euler("yz", [(y, z) for y in (0, 180) for z in (0, 180, 90, 270)], degrees=True)
+_COARSE_VOXELS_ACROSS = 28  # the body that the scan shows; enough for its bones, and quick to search
+_FINE_VOXELS_PER_COARSE = 3.0
+_USUAL_AGREEMENT = 0.7  # the right pose of the same patient reaches this
+_LEAST_AGREEMENT = 0.5  # a wrong pose or another body stays below this
+_CLEARLY_BETTER_AGREEMENT = 0.05
+_LEAST_RELATIVE_FALL = 0.03  # of the agreement, when a well-fixed pose is moved by one coarse voxel
+_WIDEST_SETUP_TURN_DEG = 15.0
+# From the expected patient position to each of the eight: head or feet first; supine, prone or on a side.
+_POSITION_TURNS = Rotation.from_euler(
+    "yz", [(about_y, about_z) for about_y in (0, 180) for about_z in (0, 180, 90, 270)], degrees=True
+)
 _MIRROR = np.diag([-1.0, 1, 1])
-_BY_AGREEMENT = operator.attrgetter("agreement")
 
 
-class _Detail(NamedTuple):
-    """An image's detail on a grid along the axes, and where it counts."""
+class _Level(NamedTuple):
+    """One size of voxel at which the images are compared, with the CT's detail at that size."""
 
-    image: Any
-    mask: Any
-
-
-class _Fit(NamedTuple):
-    agreement: float
-    pose: Affine
+    voxel_mm: float
+    ct: Detail
 
 
-def _detail(image: Placed, seen: Placed | None, voxel_mm: float) -> _Detail:
-    """With no `seen`, all of it counts. Else the body does, but for its rim where the view ends."""
-    grid = image.bounding_grid(voxel_mm)
-    values = np.clip(image.on(grid, None), 0, _BONE_RED)
-    known = (seen or Placed(np.ones_like(image.values), image.to_mm)).on(grid) > 0.5
-    sharp, soft = (
-        ndimage.gaussian_filter(values * known, width)
-        / (ndimage.gaussian_filter(np.float32(known), width) + 1e-6)
-        for width in _DETAIL
+class _Search(NamedTuple):
+    """What each trial of a pose needs: the scan's RED, the voxels that it determines, and the two levels."""
+
+    red: Placed
+    determined: Placed
+    coarse: _Level
+    fine: _Level
+
+    def scan_detail(self, pose: Affine, level: _Level) -> Detail:
+        return detail_of_scan(self.red.moved(pose), self.determined.moved(pose), level.voxel_mm)
+
+    def best_from(self, start: Affine) -> PoseFit:
+        """The best pose that has about the rotation of `start`, and any shift."""
+        coarse_scan = self.scan_detail(start, self.coarse)
+        if len(coarse_scan.points_mm()) < _COARSE_VOXELS_ACROSS:
+            return PoseFit(0.0, start)
+        shifts = likely_shifts(coarse_scan, self.coarse.ct)
+        fit = _best([refined(coarse_scan, self.coarse.ct, shift) for shift in shifts])
+        if fit.agreement > _LEAST_AGREEMENT - _CLEARLY_BETTER_AGREEMENT:
+            fit = refined(self.scan_detail(start, self.fine), self.fine.ct, fit.pose)
+        return PoseFit(fit.agreement, composed(fit.pose, start))
+
+
+def _best(fits: list[PoseFit]) -> PoseFit:
+    return max(fits, key=lambda fit: fit.agreement)
+
+
+def _prepared_search(
+    red: Float[np.ndarray, "z y x"], grid: Grid, determined: Bool[np.ndarray, "z y x"], ct: ConvertedCt
+) -> _Search:
+    body = determined & (red > UNCORRECTED_BODY_RED)
+    if not body.any():
+        raise InputError(f"the scan shows no body to register to the CT {ct.ct.name}; see `jdcbct info`")
+    [box] = ndimage.find_objects(body.astype(np.int8))
+    box_mm = np.array([side.stop - side.start for side in box]) * grid.voxel_size
+    coarse_mm = float(box_mm.max() / _COARSE_VOXELS_ACROSS)
+    fine_mm = max(coarse_mm / _FINE_VOXELS_PER_COARSE, min(grid.voxel_size))
+    ct_red = ct.red.binned(fine_mm)
+    return _Search(
+        red=Placed(np.asarray(red, np.float32), voxels_to_mm(grid)).binned(fine_mm),
+        determined=Placed(determined.astype(np.float32), voxels_to_mm(grid)).binned(fine_mm),
+        coarse=_Level(coarse_mm, detail_of_whole(ct_red, coarse_mm)),
+        fine=_Level(fine_mm, detail_of_whole(ct_red, fine_mm)),
     )
-    if seen is not None:
-        body = ndimage.binary_dilation(known & (soft > _SOLID_RED), iterations=2)
-        known = body & ndimage.minimum_filter(known, (1, 5, 5), mode="constant")
-    # Where an image is quite flat, as in a CT's air, a correlation would be one of rounding errors.
-    grain = np.random.default_rng(0).standard_normal(grid.shape, np.float32) * np.float32(_GRAIN_RED)
-    detail = sharp - soft + grain
-    detail /= np.sqrt(ndimage.gaussian_filter(detail**2, _DETAIL[1]) + _FAINT_RED**2)
-    images = [sitk.GetImageFromArray(a) for a in (detail, known.astype(np.uint8))]
-    for each in images:
-        each.SetSpacing(grid.voxel_size[::-1])
-        each.SetOrigin([float(mm) for mm in grid.origin[::-1]])
-    return _Detail(*images)
 
 
-def _points_mm(scan: _Detail) -> Float[np.ndarray, "n 3"]:
-    voxels = np.argwhere(sitk.GetArrayViewFromImage(scan.mask))[:, ::-1]
-    return voxels * scan.mask.GetSpacing() + scan.mask.GetOrigin()
+def _best_and_mirrored(search: _Search, expected: Affine) -> tuple[PoseFit, PoseFit]:
+    """The best pose of the scan, and that of its mirror image, which fits a body fairly well too."""
+    fits = []
+    mirrored_fits = []
+    for turn in _POSITION_TURNS.as_matrix():
+        fits.append(search.best_from(turn @ expected))
+        mirrored_fits.append(search.best_from(turn @ _MIRROR @ expected))
+        if max(fits[-1].agreement, mirrored_fits[-1].agreement) >= _USUAL_AGREEMENT:
+            break
+    return _best(fits), _best(mirrored_fits)
 
 
-def _transform(pose: Affine, centre: np.ndarray) -> Any:
-    transform = sitk.VersorRigid3DTransform()
-    transform.SetCenter(centre.tolist())
-    transform.SetRotation(Rotation.from_matrix(pose[:, :3]).as_quat(canonical=True).tolist())
-    transform.SetTranslation((pose @ [*centre, 1] - centre).tolist())
-    return transform
-
-
-def _agreement(scan: _Detail, ct: _Detail, pose: Affine) -> float:
-    """The correlation where both are known; zero if that is too little of the scan."""
-    transform, counts = _transform(pose, np.zeros(3)), sitk.GetArrayViewFromImage(scan.mask) > 0
-    theirs, known = (sitk.GetArrayFromImage(sitk.Resample(a, scan.image, transform))[counts] for a in ct)
-    if known.sum() < max(_LEAST_OVERLAP * len(known), 2):
-        return 0.0
-    ours, theirs = (a[known > 0] for a in (sitk.GetArrayViewFromImage(scan.image)[counts], theirs))
-    return float(np.corrcoef(ours, theirs)[0, 1]) if ours.std() * theirs.std() > 1e-8 else 0.0
-
-
-def _in_units(image: Any, unit_mm: float) -> Any:
-    image = sitk.Image(image)
-    image.SetSpacing([mm / unit_mm for mm in image.GetSpacing()])
-    image.SetOrigin([mm / unit_mm for mm in image.GetOrigin()])
-    return image
-
-
-def _refined(scan: _Detail, ct: _Detail, start: Affine) -> _Fit:
-    points, method = _points_mm(scan), sitk.ImageRegistrationMethod()
-    # The optimiser's steps have one length in all parameters, so a shift must count as much as a turn.
-    unit_mm = 2 * float(points.std(0).max())
-    fixed, fixed_mask, moving, moving_mask = (_in_units(each, unit_mm) for each in (*scan, *ct))
-    # A small turn after the start's, which keeps the optimiser far from a half turn.
-    step = _transform(np.eye(3, 4), points.mean(0) / unit_mm)
-    method.SetMovingInitialTransform(_transform(start / [1, 1, 1, unit_mm], np.zeros(3)))
-    method.SetInitialTransform(step)
-    method.SetMetricAsCorrelation()
-    method.SetMetricFixedMask(fixed_mask)
-    method.SetMetricMovingMask(moving_mask)
-    method.SetMetricSamplingStrategy(method.REGULAR)
-    method.SetMetricSamplingPercentage(min(_SAMPLES / len(points), 1.0), seed=1)
-    method.MetricUseFixedImageGradientFilterOff()
-    method.MetricUseMovingImageGradientFilterOff()
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetNumberOfWorkUnits(2)  # sums in one order, on any machine
-    voxel = fixed.GetSpacing()[0]
-    method.SetOptimizerAsRegularStepGradientDescent(voxel / 2, voxel / 100, 100, 0.6, 1e-12)
-    talks = sitk.ProcessObject.GetGlobalWarningDisplay()
-    try:
-        sitk.ProcessObject.SetGlobalWarningDisplay(False)
-        method.Execute(fixed, moving)
-    except RuntimeError:  # it slid off the CT
-        return _Fit(0.0, start)
-    finally:
-        sitk.ProcessObject.SetGlobalWarningDisplay(talks)
-    turn = np.reshape(step.GetMatrix(), (3, 3))
-    pose = composed(start, np.column_stack([turn, unit_mm * np.array(step.TransformPoint([0.0] * 3))]))
-    return _Fit(_agreement(scan, ct, pose), pose)
-
-
-def _likely_shifts(scan: _Detail, ct: _Detail) -> list[Affine]:
-    """The highest peaks of the correlation over all shifts."""
-    fewest = int(_LEAST_OVERLAP * sitk.GetArrayViewFromImage(scan.mask).sum())
-    at_origin = [sitk.Cast(a, sitk.sitkFloat32) for a in (ct.image, scan.image, ct.mask, scan.mask)]
-    for each in at_origin:
-        each.SetOrigin([0.0] * 3)
-    correlation = sitk.MaskedFFTNormalizedCorrelationImageFilter()
-    correlation.SetRequiredNumberOfOverlappingPixels(fewest)
-    score = sitk.GetArrayFromImage(correlation.Execute(*at_origin))
-    peaks = np.where(score == ndimage.maximum_filter(score, 5), score, -1)
-    best = np.column_stack(np.unravel_index(np.argsort(-peaks, None)[:_CANDIDATES], score.shape))[:, ::-1]
-    shifts = (best + 1 - scan.image.GetSize()) * ct.image.GetSpacing() + ct.image.GetOrigin()
-    return [np.column_stack([np.eye(3), shift - scan.image.GetOrigin()]) for shift in shifts]
-
-
-def _loose_motions(scan: _Detail, ct: _Detail, fit: _Fit, step_mm: float) -> Iterator[str]:
-    """The shifts and turns, in the scan's axes, that hardly lower the agreement."""
-    points = _points_mm(scan)
-    centre = points.mean(0)
-
-    def agreement_after(shift: np.ndarray, angles: np.ndarray) -> float:
-        turn = Rotation.from_rotvec(angles).as_matrix()
-        return _agreement(scan, ct, composed(fit.pose, np.c_[turn, centre - turn @ centre + shift]))
-
-    for name, axis in zip("xyz", np.eye(3), strict=True):
-        arm_mm = np.linalg.norm(np.cross(points - centre, axis), axis=1).mean()
-        for motion, shift, angle in (("shift along", step_mm, 0), ("turn about", 0, step_mm / arm_mm)):
-            moved = max(agreement_after(way * shift * axis, way * angle * axis) for way in (-1, 1))
-            if moved > (1 - _LEAST_FALL) * fit.agreement:
-                yield f"{motion} {name}"
-
-
-def _doubts(fit: _Fit, lying: Affine, loose: list[str], name: str) -> Iterator[Doubt]:
-    if fit.agreement < _SOUND:
-        yield Doubt(
-            "registration",
-            f"the scan's detail agrees with the CT {name} by only {fit.agreement:.2f}, where {_SOUND} or "
-            "more is usual; the anatomy may have changed, or the pose be wrong. Look at the overlay",
+def _refuse_if_failed(fit: PoseFit, mirrored: PoseFit, ct_name: str) -> None:
+    if mirrored.agreement > max(fit.agreement + _CLEARLY_BETTER_AGREEMENT, _LEAST_AGREEMENT):
+        raise InputError(
+            f"the scan fits the mirror image of the CT {ct_name} better than the CT itself, by "
+            f"{mirrored.agreement:.2f} against {fit.agreement:.2f}; check the scan's left and right with a "
+            "marker (docs/your-own-scanner.md), and the directions in the CT's header"
         )
-    if loose:
-        yield Doubt(
-            "registration",
-            f"the scan has too little detail to fix its pose in the CT {name}: a {' or '.join(loose)} fits "
-            "as well. Look at the overlay",
+    if fit.agreement < _LEAST_AGREEMENT:
+        raise InputError(
+            f"the scan cannot be registered to the CT {ct_name}: at best their detail agrees by "
+            f"{fit.agreement:.2f}, and {_LEAST_AGREEMENT} is needed. Check that the CT is this patient's and "
+            "holds the part that was scanned, or go on without it"
         )
-    turn_deg = np.rad2deg(Rotation.from_matrix(fit.pose[:, :3] @ lying[:, :3].T).magnitude())
-    if turn_deg > _WIDEST_TURN_DEG:
-        yield Doubt(
-            "registration",
-            f"the scan fits the CT {name} only when turned by {turn_deg:.0f}°, and is used so. Check how "
-            "the patient lay in each, and the scan's angles",
+
+
+def _rotation_about(centre_mm: np.ndarray, rotation_vector: np.ndarray) -> Affine:
+    rotation = Rotation.from_rotvec(rotation_vector).as_matrix()
+    return np.column_stack([rotation, centre_mm - rotation @ centre_mm])
+
+
+def _unconstrained_motions(search: _Search, fit: PoseFit) -> list[str]:
+    """The shifts and turns, in the scan's axes, that hardly lower the agreement, as words.
+
+    Each moves the body by about one coarse voxel, in either direction.
+    """
+    scan = search.scan_detail(np.eye(3, 4), search.fine)
+    points_mm = scan.points_mm()
+    centre_mm = points_mm.mean(axis=0)
+    step_mm = search.coarse.voxel_mm
+    unconstrained = []
+    for axis_name, axis in zip("xyz", np.eye(3), strict=True):
+        mean_radius_mm = np.linalg.norm(np.cross(points_mm - centre_mm, axis), axis=1).mean()
+        step_rad = step_mm / mean_radius_mm
+        trials = {
+            f"shift along {axis_name}": [translation(sign * step_mm * axis) for sign in (-1, 1)],
+            f"turn about {axis_name}": [
+                _rotation_about(centre_mm, sign * step_rad * axis) for sign in (-1, 1)
+            ],
+        }
+        for name, motions in trials.items():
+            after = max(agreement(scan, search.fine.ct, composed(fit.pose, motion)) for motion in motions)
+            if after > (1 - _LEAST_RELATIVE_FALL) * fit.agreement:
+                unconstrained.append(name)
+    return unconstrained
+
+
+def _doubts_about_pose(search: _Search, fit: PoseFit, expected: Affine, ct_name: str) -> list[Doubt]:
+    messages = []
+    if fit.agreement < _USUAL_AGREEMENT:
+        messages.append(
+            f"the scan's detail agrees with the CT {ct_name} by only {fit.agreement:.2f}, where "
+            f"{_USUAL_AGREEMENT} or more is usual; the anatomy may have changed, or the pose be wrong. Look "
+            "at the overlay"
         )
+    unconstrained = _unconstrained_motions(search, fit)
+    if unconstrained:
+        messages.append(
+            f"the scan has too little detail to fix its pose in the CT {ct_name}: a "
+            f"{' or '.join(unconstrained)} fits as well. Look at the overlay"
+        )
+    turn = Rotation.from_matrix(fit.pose[:, :3] @ expected[:, :3].T)
+    turn_deg = np.rad2deg(turn.magnitude())
+    if turn_deg > _WIDEST_SETUP_TURN_DEG:
+        messages.append(
+            f"the scan fits the CT {ct_name} only when turned by {turn_deg:.0f}°, and is used so. Check how "
+            "the patient lay in each, and the scan's angles"
+        )
+    return [Doubt("registration", message) for message in messages]
 
 
 def find_pose(
     red: Float[np.ndarray, "z y x"],
     grid: Grid,
-    seen: Bool[np.ndarray, "z y x"] | None,
-    ct: PlanningCt,
-    lying: Affine,
+    determined: Bool[np.ndarray, "z y x"],
+    ct: ConvertedCt,
+    expected: Affine,
 ) -> tuple[Registration, list[Doubt]]:
-    """The pose and the doubts about it. One that fails is refused.
+    """The pose of an image in a planning CT, and the doubts about it. A registration that fails is refused.
 
-    Only the `seen` voxels count. `lying` takes the grid's axes to those that the patient should have.
+    Args:
+        red: The image, which need not be corrected for scatter or beam hardening.
+        grid: Its voxels.
+        determined: The voxels that the scan determines. Only they count.
+        ct: The CT, from `converted`.
+        expected: The map from the grid's axes to LPS for the position in which the patient should have lain.
+            That position is tried first, and its shift does not matter.
     """
-    known = np.ones(grid.shape, bool) if seen is None else seen
-    if not (solid := known & (red > _SOLID_RED)).any():
-        raise InputError(f"the scan shows no body to register to the CT {ct.name}; see `jdcbct info`")
-    box = ndimage.find_objects(solid.astype(np.int8))[0]
-    coarse_mm = (np.array([part.stop - part.start for part in box]) * grid.voxel_size).max() / _CELLS
-    fine_mm = max(coarse_mm / _FINER, min(grid.voxel_size))
-    ours = [Placed(np.asarray(a, np.float32), voxels_to_mm(grid)).binned(fine_mm) for a in (red, known)]
-    theirs = Placed(red_of(ct), ct.to_patient).binned(fine_mm)
-    coarse_ct, fine_ct = (_detail(theirs, None, mm) for mm in (coarse_mm, fine_mm))
-
-    def detail(pose: Affine, voxel_mm: float) -> _Detail:
-        return _detail(ours[0].moved(pose), ours[1].moved(pose), voxel_mm)
-
-    def search(start: Affine) -> _Fit:
-        """From the scan as `start` moves it."""
-        if len(_points_mm(scan := detail(start, coarse_mm))) < _CELLS:
-            return _Fit(0.0, start)
-        shifts = _likely_shifts(scan, coarse_ct)
-        best = max((_refined(scan, coarse_ct, each) for each in shifts), key=_BY_AGREEMENT)
-        if best.agreement > _POOR - _CLEARLY_BETTER:
-            best = _refined(detail(start, fine_mm), fine_ct, best.pose)
-        return _Fit(best.agreement, composed(best.pose, start))
-
-    # A mirrored scan of a body fits fairly well too, so that is always tried.
-    plain: list[_Fit] = []
-    mirrored: list[_Fit] = []
-    for turn in _LYING.as_matrix():
-        plain.append(search(turn @ lying))
-        mirrored.append(search(turn @ _MIRROR @ lying))
-        if max(plain[-1].agreement, mirrored[-1].agreement) >= _SOUND:
-            break
-    fit, rival = (max(fits, key=_BY_AGREEMENT) for fits in (plain, mirrored))
-    if rival.agreement > max(fit.agreement + _CLEARLY_BETTER, _POOR):
-        raise InputError(
-            f"the scan fits the mirror image of the CT {ct.name} better than the CT itself, by "
-            f"{rival.agreement:.2f} against {fit.agreement:.2f}; check the scan's left and right with a "
-            "marker (docs/your-own-scanner.md), and the directions in the CT's header"
-        )
-    if fit.agreement < _POOR:
-        raise InputError(
-            f"the scan cannot be registered to the CT {ct.name}: at best their detail agrees by "
-            f"{fit.agreement:.2f}, and {_POOR} is needed. Check that the CT is this patient's and holds "
-            "the part that was scanned, or go on without it"
-        )
-    loose = list(_loose_motions(detail(np.eye(3, 4), fine_mm), fine_ct, fit, coarse_mm))
-    registration = Registration(fit.pose, fit.agreement, ct.name, ct.fingerprint())
-    return registration, list(_doubts(fit, lying, loose, ct.name))
+    ct_name = ct.ct.name
+    search = _prepared_search(red, grid, determined, ct)
+    fit, mirrored = _best_and_mirrored(search, expected)
+    _refuse_if_failed(fit, mirrored, ct_name)
+    registration = Registration(
+        pose=fit.pose, agreement=fit.agreement, ct_name=ct_name, ct_fingerprint=ct.ct.fingerprint()
+    )
+    return registration, _doubts_about_pose(search, fit, expected, ct_name)
 
 
 def small_motion(
     image: Float[np.ndarray, "z y x"],
-    twin: Float[np.ndarray, "z y x"],
-    counts: Bool[np.ndarray, "z y x"],
+    target: Float[np.ndarray, "z y x"],
+    region: Bool[np.ndarray, "z y x"],
     grid: Grid,
 ) -> Affine:
-    """From an image to a twin that nearly lies on it, by the voxels that count. Nil if they are unlike."""
-    voxel_mm, places = max(grid.voxel_size), voxels_to_mm(grid)
-    ours, theirs = (_detail(Placed(each, places), None, voxel_mm) for each in (image, twin))
-    kept = Placed(counts.astype(np.float32), places)
-    mask = sitk.GetImageFromArray((kept.on(kept.bounding_grid(voxel_mm)) > 0.5).astype(np.uint8))
-    mask.CopyInformation(ours.mask)
-    fit = _refined(_Detail(ours.image, mask), theirs, np.eye(3, 4))
-    return fit.pose if fit.agreement > _POOR else np.eye(3, 4)
+    """The rigid motion that lays an image on a target that nearly matches it; none if they are unlike.
+
+    Args:
+        image: The image to be moved.
+        target: The image that stays.
+        region: The voxels of `image` that count.
+        grid: The voxels of all three.
+    """
+    voxel_mm = max(grid.voxel_size)
+    to_mm = voxels_to_mm(grid)
+    image_detail = detail_within(Placed(image, to_mm), Placed(region.astype(np.float32), to_mm), voxel_mm)
+    target_detail = detail_of_whole(Placed(target, to_mm), voxel_mm)
+    no_motion = np.eye(3, 4)
+    fit = refined(image_detail, target_detail, no_motion)
+    return fit.pose if fit.agreement > _LEAST_AGREEMENT else no_motion

@@ -1,135 +1,147 @@
-"""From a planning CT to the solver's `Surroundings`: register it, and keep the body that the scan misses."""
+"""From a planning CT to the solver's `Surroundings`: the part of the body that the scan cannot see."""
 
-import dataclasses
-from collections.abc import Iterator
+import math
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import ndimage
 
 from jdcbct._util.batches import Batches
+from jdcbct._util.optional import optional_libraries
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import PlanningCt, Registration
+from jdcbct.data.scan import Scan
 from jdcbct.geometry.grid import Grid
 from jdcbct.io.volumes.volume import to_patient
-from jdcbct.jobs.planning_ct.placed import Affine, Placed, composed, inverted
-from jdcbct.jobs.planning_ct.registration import find_pose, small_motion
-from jdcbct.physics.hounsfield import DEFAULT_ENERGY_KEV, red_of
-from jdcbct.physics.materials import material
+from jdcbct.jobs.planning_ct.density import (
+    ConvertedCt,
+    body_on,
+    converted,
+    doubts_about_table,
+    framed_by_air,
+)
+from jdcbct.jobs.planning_ct.placed import Affine, inverted
 from jdcbct.physics.tabulate import beyond_panel_mm
-from jdcbct.preprocess.extent import shadow_radius
-from jdcbct.preprocess.inspection import lines_in_cells
 from jdcbct.preprocess.pipeline import Preprocessed
-from jdcbct.projection.coverage import default_grid, determined, whole_slices
-from jdcbct.projection.fdk import fdk
-from jdcbct.projection.projector import project
+from jdcbct.projection.coverage import determined
 from jdcbct.solver.surroundings import Surroundings
 
-_SKETCH_PIXELS, _SKETCH_VIEWS = 128, 240
-_GLIMPSED = 1.6  # times the field of view; out there under half of the views see a voxel
-_TWINS = 3  # the artefacts do not move with the body, so each round goes only part of the way
-_SOLID_RED = 0.5
-_THICKEST_SHELL_MM = 10.0  # of a couch or a mask
-_SKIN_MM = 5.0
-_LEEWAY_MM = 15.0  # past the skin, for a mask, a bolus or a gain in weight
-_COUCH_RISE_MM = 40.0  # above the body's lowest point, with what holds the patient
+_BEYOND_SKIN_MM = 15.0  # room for a mask, a bolus or a gain in weight
+_COUCH_RISE_MM = 40.0  # how far the couch and its supports reach above the body's lowest point
 _SCATTER_REACH_MM = 100.0  # two mean free paths
-_LEAST_OUTSIDE, _MOST_MADE_UP = 0.02, 0.2  # of the body in the beam
+_MOST_COPIED_SHARE = 0.2  # of the irradiated body, that may be a copy of the CT's end slices
 
 
-def _body_on(
-    grid: Grid, ct: Placed, pose: Affine
-) -> tuple[Float[np.ndarray, "z y x"], Bool[np.ndarray, "z y x"]]:
-    """The RED and the outline of the body, without the CT's couch. Its end slices go on for ever."""
-    red = ct.moved(inverted(pose)).on(grid, None)
-    side = 2 * round(_THICKEST_SHELL_MM / 2 / grid.voxel_size[2]) + 1
-    thick = ndimage.grey_opening(red > _SOLID_RED, (1, side, side))
-    solid = ndimage.maximum_filter(thick, (1, 2 * side + 1, 2 * side + 1)) & (red > _SOLID_RED)
-    filled = np.stack([ndimage.binary_fill_holes(plane) for plane in solid])
-    skin = max(round(_SKIN_MM / grid.voxel_size[2]), 1)
-    body = ndimage.binary_dilation(filled, iterations=skin)
-    return red * body, body
+def locate_with_surroundings(
+    cleaned: Preprocessed, ct: PlanningCt, batches: Batches, whole: Grid
+) -> tuple[Registration, Surroundings, list[Doubt]]:
+    """Do `locate` and then `surroundings_of`, with the CT turned into RED only once.
 
+    Args:
+        cleaned: The scan, from `preprocess`.
+        ct: The planning CT.
+        batches: The sizes of the operators' steps.
+        whole: The solver's grid that holds the whole beam.
 
-def _in_air(ct: PlanningCt, grid: Grid) -> Placed:
-    """Its RED, about as coarse as the grid, with air around each slice."""
-    red, to_mm = Placed(red_of(ct := ct.in_patient_axes()), ct.to_patient).binned(min(grid.voxel_size))
-    return Placed(np.pad(red, [(0, 0), (1, 1), (1, 1)]), composed(to_mm, np.c_[np.eye(3), [-1, -1, 0]]))
+    Returns:
+        The scan's pose in the CT, the surroundings, and the doubts about both.
+    """
+    ct_in_red = converted(ct)
+    registration, pose_doubts = _register(cleaned, ct_in_red, batches)
+    surroundings, body_doubts = _surroundings(cleaned, ct_in_red, registration.pose, whole)
+    return registration, surroundings, [*pose_doubts, *body_doubts]
 
 
 def locate(cleaned: Preprocessed, ct: PlanningCt, batches: Batches) -> tuple[Registration, list[Doubt]]:
-    """The scan's pose in the CT, from a quick uncorrected image.
+    """The pose of a scan in a planning CT, and the doubts about it.
 
-    Outside the field of view that image still shows some edges, among artefacts. So the pose is refined
-    there against a twin: the CT's body, scanned and reconstructed alike.
+    Args:
+        cleaned: The scan, from `preprocess`.
+        ct: The planning CT.
+        batches: The sizes of the operators' steps.
     """
-    scan, inspection, coverage = cleaned[:3]
-    views = slice(None, None, -(-scan.geometry.views // _SKETCH_VIEWS))
-    shape = tuple(-(-n // -(-max(scan.geometry.shape) // _SKETCH_PIXELS)) for n in scan.geometry.shape)
-    geometry = dataclasses.replace(scan.geometry, user_frame=None)[views].resampled(shape)
-    water_per_mm = material("water").attenuation_per_mm(scan.beam.energy_kev @ scan.beam.photon_fraction)
-    grid = default_grid(geometry)
-    if shadow_radius(scan.geometry, coverage, inspection)[1]:
-        grid = Grid(
-            (grid.shape[0], *(round(_GLIMPSED * n) for n in grid.shape[1:])), grid.voxel_size, grid.center
-        )
-    image = np.asarray(
-        fdk(lines_in_cells(scan, inspection, views, shape) / water_per_mm, grid, geometry, batches)
-    )
-    seen, lying = determined(grid, coverage), to_patient(ct.position or "HFS", scan.geometry.user_frame)
-    found, doubts = find_pose(image, grid, seen, ct, lying)
-
-    theirs = _in_air(ct, grid)
-    for _ in range(_TWINS):
-        red, body = _body_on(grid, theirs, found.pose)
-        body &= seen | whole_slices(seen)
-        if np.sum(body & ~seen) <= _LEAST_OUTSIDE * body.sum():
-            break
-        twin = np.asarray(fdk(project(red, grid, geometry, batches=batches), grid, geometry, batches))
-        found = dataclasses.replace(found, pose=composed(found.pose, small_motion(image, twin, body, grid)))
-    return found, doubts
-
-
-def _couch_room(
-    body: Bool[np.ndarray, "z y x"], grid: Grid, cleaned: Preprocessed
-) -> Bool[np.ndarray, "y x"]:
-    """Under the body and beside its lowest part, but nowhere in line with it along the axis."""
-    down = to_patient("HFS", cleaned.scan.geometry.user_frame)[1]
-    depth_mm = down[0] * grid.coordinates(2) + down[1] * grid.coordinates(1)[:, None]
-    return (depth_mm > depth_mm[body.any(0)].max(initial=-np.inf) - _COUCH_RISE_MM) & ~body.any(0)
-
-
-def _doubts(ct: PlanningCt, made_up: float) -> Iterator[Doubt]:
-    """`made_up` is the share of the body in the beam that neither the scan nor the CT shows."""
-    if ct.table is None:
-        yield Doubt(
-            "ct-table",
-            f"the HU of the CT {ct.name} are taken as those of tissue at {DEFAULT_ENERGY_KEV:g} keV; give "
-            "its own calibration with --ct-table",
-        )
-    if made_up > _MOST_MADE_UP:
-        yield Doubt(
-            "length",
-            f"the CT {ct.name} ends inside the beam, so {made_up:.0%} of the lit body is a copy of its last "
-            "slices; if the body changes there, densities may be off by a percent or more. Give a longer CT",
-        )
+    return _register(cleaned, converted(ct), batches)
 
 
 def surroundings_of(
     cleaned: Preprocessed, ct: PlanningCt, pose: Affine, whole: Grid
 ) -> tuple[Surroundings, list[Doubt]]:
-    """On a longer copy of the grid that holds the `whole` beam."""
-    scan, geometry = cleaned.scan, cleaned.scan.geometry
-    lit_mm = 0.0 if scan.field_mm is None else max(*beyond_panel_mm(geometry, scan.field_mm)[:2], 0)
-    lit_mm *= float(np.mean(geometry.source_to_axis / geometry.source_to_detector))
-    added = int(np.ceil((lit_mm + _SCATTER_REACH_MM) / whole.voxel_size[0]))
-    grid = Grid((whole.shape[0] + 2 * added, *whole.shape[1:]), whole.voxel_size, whole.center)
-    red, body = _body_on(grid, theirs := _in_air(ct, grid), pose)
-    unseen = ~determined(grid, cleaned.coverage)
-    share = unseen & ~_couch_room(body, grid, cleaned)
-    low, high = cleaned.coverage.heights(cleaned.coverage.source_to_axis)
-    lit = body & ((grid.coordinates(0) > low - lit_mm) & (grid.coordinates(0) < high + lit_mm))[:, None, None]
-    past_ct = Placed(np.ones_like(theirs.values), theirs.to_mm).moved(inverted(pose)).on(grid) < 0.5
-    doubts = _doubts(ct, np.sum(lit & unseen & past_ct) / max(lit.sum(), 1))
-    air = share & (ndimage.distance_transform_edt(~body, grid.voxel_size) > _LEEWAY_MM)
-    return Surroundings(red * share, share.astype(np.float32), air, grid), list(doubts)
+    """The body that a scan cannot see, as a planning CT shows it, and the doubts about it.
+
+    Args:
+        cleaned: The scan, from `preprocess`.
+        ct: The planning CT.
+        pose: The map from the scan's axes to the CT's.
+        whole: The solver's grid that holds the whole beam. The surroundings are on a longer copy of it.
+    """
+    return _surroundings(cleaned, converted(ct), pose, whole)
+
+
+def _register(cleaned: Preprocessed, ct: ConvertedCt, batches: Batches) -> tuple[Registration, list[Doubt]]:
+    with optional_libraries():
+        from jdcbct.jobs.planning_ct.scan_pose import register_scan  # it needs SimpleITK
+
+    return register_scan(cleaned, ct, batches)
+
+
+def _beam_beyond_panel_mm(scan: Scan) -> float:
+    """How far the collimated field reaches past the panel's first or last row, at the axis."""
+    if scan.field_mm is None:
+        return 0.0
+    past_rows_mm = beyond_panel_mm(scan.geometry, scan.field_mm)[:2]
+    return float(max(*past_rows_mm, 0)) * scan.geometry.scale_at_axis
+
+
+def _lengthened(grid: Grid, at_each_end_mm: float) -> Grid:
+    added_slices = math.ceil(at_each_end_mm / grid.voxel_size[0])
+    return Grid((grid.shape[0] + 2 * added_slices, *grid.shape[1:]), grid.voxel_size, grid.center)
+
+
+def _room_for_couch(body: Bool[np.ndarray, "z y x"], grid: Grid, scan: Scan) -> Bool[np.ndarray, "y x"]:
+    """Under the body and beside its lowest part, but nowhere in line with it along the axis."""
+    down = to_patient("HFS", scan.geometry.user_frame)[1]  # a supine patient's posterior
+    depth_mm = down[0] * grid.coordinates(2) + down[1] * grid.coordinates(1)[:, None]
+    silhouette = body.any(axis=0)
+    lowest_mm = depth_mm[silhouette].max(initial=-np.inf)
+    return (depth_mm > lowest_mm - _COUCH_RISE_MM) & ~silhouette
+
+
+def _irradiated_slices(cleaned: Preprocessed, grid: Grid) -> Bool[np.ndarray, "z 1 1"]:
+    low_mm, high_mm = cleaned.coverage.heights(cleaned.coverage.source_to_axis)
+    margin_mm = _beam_beyond_panel_mm(cleaned.scan)
+    z_mm = grid.coordinates(0)[:, None, None]
+    return (z_mm > low_mm - margin_mm) & (z_mm < high_mm + margin_mm)
+
+
+def _doubts_about_length(ct: PlanningCt, copied_share: float) -> list[Doubt]:
+    """`copied_share` is the share of the irradiated body that neither the scan nor the CT shows."""
+    if copied_share <= _MOST_COPIED_SHARE:
+        return []
+    message = (
+        f"the CT {ct.name} ends inside the beam, so {copied_share:.0%} of the irradiated body is a copy of "
+        "its last slices; if the body changes there, densities may be off by a percent or more. "
+        "Give a longer CT"
+    )
+    return [Doubt("length", message)]
+
+
+def _surroundings(
+    cleaned: Preprocessed, ct: ConvertedCt, pose: Affine, whole: Grid
+) -> tuple[Surroundings, list[Doubt]]:
+    grid = _lengthened(whole, _beam_beyond_panel_mm(cleaned.scan) + _SCATTER_REACH_MM)
+    framed = framed_by_air(ct.red, min(grid.voxel_size))
+    red, body = body_on(grid, framed, pose)
+    undetermined = ~determined(grid, cleaned.coverage)
+    from_ct = undetermined & ~_room_for_couch(body, grid, cleaned.scan)
+    distance_to_body_mm = ndimage.distance_transform_edt(~body, grid.voxel_size)
+    surroundings = Surroundings(
+        red=red * from_ct,
+        share=from_ct.astype(np.float32),
+        air=from_ct & (distance_to_body_mm > _BEYOND_SKIN_MM),
+        grid=grid,
+    )
+
+    irradiated = body & _irradiated_slices(cleaned, grid)
+    beyond_ct = framed.ones().moved(inverted(pose)).on(grid) < 0.5
+    copied_share = np.sum(irradiated & undetermined & beyond_ct) / max(irradiated.sum(), 1)
+    return surroundings, [*doubts_about_table(ct.ct), *_doubts_about_length(ct.ct, float(copied_share))]

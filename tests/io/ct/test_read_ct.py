@@ -173,6 +173,17 @@ def test_an_empty_file_may_have_been_a_slice(tmp_path):
         read_ct(tmp_path)
 
 
+def test_a_ct_keeps_each_warning_of_its_reading(tmp_path):
+    series(tmp_path / "ct", each=at(0, 6, 12, 15, 18, 21, 27), SliceThickness=6)
+    (tmp_path / "ct/empty").touch()
+    (tmp_path / "table.csv").write_text("HU,mass density\n-1000,0\n0,1\n1400,1.92")
+    with pytest.warns(DataWarning) as raised:
+        ct = read_ct(tmp_path / "ct", tmp_path / "table.csv")
+    assert [doubt.message for doubt in ct.doubts] == [str(warning.message) for warning in raised]
+    assert [doubt.code for doubt in ct.doubts] == ["ct-table", "ct", "ct"]
+    assert read_ct(volume(tmp_path / "sound.mha"), TABLE).doubts == ()
+
+
 @pytest.mark.parametrize("name", ["ct.mha", "ct.mhd", "Zoë 100%.nrrd", "ct.nii", "ct.nii.gz"])
 def test_volume_files_whole_and_truncated(tmp_path, name):
     assert assert_is_the_ct(volume(tmp_path / name)).name == name

@@ -196,3 +196,22 @@ def test_harmless_extras_are_ignored(path):
             file[name] = "words"
         file["process"] = h5py.ExternalLink("absent.h5", "/")
     assert_same(jdcbct.read_scan(path), SCAN)
+
+
+@pytest.mark.parametrize("binning", [1, 2])
+def test_a_scan_keeps_each_warning_of_its_reading_once(path, binning):
+    edit(path, "@date", "14/03/2026")
+    edit(path, "@records_crc32", 1)
+    with pytest.warns(jdcbct.DataWarning) as raised:
+        scan = jdcbct.read_scan(path, binning)
+    kept = [doubt.message for doubt in scan.doubts]
+    assert sorted(kept) == sorted({str(warning.message) for warning in raised})
+    assert {"damage", "ignored"} <= {doubt.code for doubt in scan.doubts}
+
+
+def test_a_result_keeps_the_warning_that_its_status_was_edited(path):
+    jdcbct.write_result(path, RESULT)
+    edit(path, "@settings", "{}")
+    with pytest.warns(jdcbct.DataWarning, match="edited or damaged"):
+        status = jdcbct.read_result(path).status
+    assert [doubt.code for doubt in status.warnings] == ["a", "damage"]

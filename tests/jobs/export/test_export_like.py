@@ -4,6 +4,7 @@ import dataclasses
 import shutil
 import subprocess
 
+import h5py
 import numpy as np
 import pydicom
 import pytest
@@ -19,6 +20,7 @@ from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import Registration
 from jdcbct.data.result import History, Status
 from jdcbct.io.ct.reading import read_ct
+from jdcbct.jobs.planning_ct.density import doubts_about_table
 from tests.support import planning_cts
 from tests.support.planning_cts import HU, ORIGIN, SPACING, TABLE, read, series, volume
 from tests.support.spheres import command, refusal
@@ -147,6 +149,52 @@ def test_the_exports_own_doubts_travel(files, capsys, flags, changes, code, word
     image = pydicom.dcmread("series/CT00003.dcm")
     assert words in capsys.readouterr().err and words in image.ImageComments
     assert image.SeriesDescription.startswith("WARNING ") and image.DerivationDescription.endswith(code)
+
+
+def test_every_printed_warning_is_counted_and_recorded(files, capsys):
+    series(files / "flawed", FrameOfReferenceUID="1.2.03")
+    jdcbct.write_result(
+        "red.h5", posed("flawed", dataclasses.replace(RESULT, red=RESULT.red * 80, scan_date="x"))
+    )
+    with h5py.File("red.h5", "r+") as file:
+        file.attrs["settings"] = "{ }"
+    (files / "flawed/empty").touch()
+    (files / "mass.csv").write_text("HU,mass density\n-1000,0\n0,1\n1400,1.92")
+    flags = ("--like", "flawed", "--ct-table", "mass.csv", "--structure", "RS.dcm", "--mask", "m.nrrd")
+    assert command("export", "red.h5", "-o", "series", *flags) == 0
+    told = capsys.readouterr()
+    printed = [line.removeprefix("warning: ") for line in told.err.splitlines()]
+    last_line = told.out.splitlines()[-1]
+    codes = ["damage", "ct-table", "ct", "ignored", "ct", "cut-body", "ct-table", "export"]
+    assert len(printed) == len(codes) and last_line.endswith(f"warnings: {', '.join(codes)}")
+
+    image = pydicom.dcmread("series/CT00001.dcm")
+    trust, _, *recorded = image.ImageComments.split("\r\n")
+    assert sorted(line.partition("): ")[2] for line in recorded) == sorted(printed)
+    assert trust == last_line == read(files / "m.nrrd").GetMetaData("Trust")
+    assert image.DerivationDescription.endswith(last_line)
+    assert pydicom.dcmread("RS.dcm").StructureSetDescription.startswith(last_line)
+
+
+def test_a_tiff_records_that_it_cannot_state_a_turn(files, capsys):
+    jdcbct.write_result("red.h5", dataclasses.replace(RESULT, user_frame=POSE))
+    assert command("export", "red.h5", "-o", "v.tif", "--mask", "m.tif") == 0
+    told = capsys.readouterr()
+    assert told.err.count("warning:") == 1 and told.out.endswith("warnings: export\n")
+    with tifffile.TiffFile("v.tif") as stack:
+        assert "warning (export): TIFF cannot state" in stack.imagej_metadata["Info"]
+
+
+def test_a_cts_doubts_travel_once_whether_or_not_the_result_has_them(files):
+    ct = dataclasses.replace(read_ct("ct"), doubts=(Doubt("ct", "a slice may be missing"),))
+    made_with_it = dataclasses.replace(
+        RESULT, status=Status(True, 2, 0, (*ct.doubts, *doubts_about_table(ct)))
+    )
+    for result in (RESULT, made_with_it):
+        with pytest.warns(jdcbct.DataWarning) as raised:
+            jdcbct.export("v.mha", posed("ct", result), like=ct, fill=True)
+        assert sorted(warning.message.code for warning in raised) == ["ct", "ct-table"]
+        assert read(files / "v.mha").GetMetaData("Trust").endswith("warnings: ct, ct-table")
 
 
 def test_a_pose_in_another_ct_is_not_used(tmp_path):

@@ -7,9 +7,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jdcbct
-from jdcbct.jobs.planning_ct import registration
+from jdcbct.jobs.planning_ct import density, registration
+from jdcbct.jobs.planning_ct.density import converted
 from jdcbct.jobs.planning_ct.placed import composed, voxels_to_mm
 from jdcbct.jobs.planning_ct.registration import find_pose
+from jdcbct.jobs.planning_ct.surroundings import locate_with_surroundings
+from jdcbct.physics.hounsfield import red_of
+from jdcbct.preprocess.pipeline import preprocess
 from jdcbct.projection.coverage import coverage, determined
 from jdcbct.solver.methods import default_method
 from tests.support import blocks
@@ -45,7 +49,7 @@ def assert_near(found, pose, mm, degrees):
 def test_the_pose_is_found_through_shading_in_a_narrow_view(lying):
     pose, seen = np.c_[POSE[:, :3] @ lying, POSE[:, 3]], (np.hypot(X, Y) < 85) & (np.abs(Z) < 60)
     shaded = body() * (0.7 + (X**2 + Y**2) / 4e4) * seen
-    found, doubts = find_pose(shaded, GRID, seen, ct_of(body(), pose), np.eye(3, 4))
+    found, doubts = find_pose(shaded, GRID, seen, converted(ct_of(body(), pose)), np.eye(3, 4))
     assert_near(found.pose, pose, 1.0, 1.0)
     assert bool(doubts) == (lying[0, 0] < 0)  # the CT was said to lie as the scan does
 
@@ -54,15 +58,17 @@ def test_the_pose_is_found_through_shading_in_a_narrow_view(lying):
     ("red", "cause"), [(body()[..., ::-1], "mirror image"), (body(1), "cannot be registered")]
 )
 def test_another_body_is_refused(red, cause, monkeypatch):
-    monkeypatch.setattr(registration, "_LYING", registration._LYING[:1])  # the other positions only take time
+    # The other patient positions would only take time.
+    monkeypatch.setattr(registration, "_POSITION_TURNS", registration._POSITION_TURNS[:1])
     seen = (np.hypot(X, Y) < 70) & (np.abs(Z) < 50)
     with pytest.raises(jdcbct.InputError, match=cause):
-        find_pose(body(), GRID, seen, ct_of(red), np.eye(3, 4))
+        find_pose(body(), GRID, seen, converted(ct_of(red)), np.eye(3, 4))
 
 
 def test_a_body_with_no_detail_to_turn_by_is_warned_of():
     red = np.float32(ball(0, 0, 0, 70))
-    assert "too little detail" in find_pose(red, GRID, None, ct_of(red), np.eye(3, 4))[1][0].message
+    _, doubts = find_pose(red, GRID, np.ones(GRID.shape, bool), converted(ct_of(red)), np.eye(3, 4))
+    assert "too little detail" in doubts[0].message
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +96,18 @@ def test_only_the_body_outside_the_view_is_taken(narrow_scan):
 
     with pytest.raises(jdcbct.InputError, match="leave the CT out"):
         jdcbct.reconstruct(narrow_scan, method="uncorrected", planning_ct=ct)
+
+
+def test_the_ct_is_turned_into_red_once_and_a_missing_table_is_named_once(narrow_scan, monkeypatch):
+    conversions = []
+    monkeypatch.setattr(density, "red_of", lambda ct: conversions.append(ct) or red_of(ct))
+    ct = dataclasses.replace(ct_of(body()), table=None)
+    found, _, doubts = locate_with_surroundings(
+        preprocess(narrow_scan), ct, jdcbct.Batches.for_device(), GRID
+    )
+    assert len(conversions) == 1
+    assert [doubt.code for doubt in doubts].count("ct-table") == 1
+    assert_near(found.pose, POSE, 1.5, 1.5)
 
 
 @pytest.mark.slow
