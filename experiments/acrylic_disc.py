@@ -13,13 +13,14 @@ import numpy as np
 import jdcbct
 
 FITTED_UP_TO_MM = 50.0
+BAND_MM = 5.0
 
 
 def read_disc(path: Path) -> jdcbct.Scan:
     with h5py.File(path) as file:
-        lines = file["CtDataLimited/sinogram"][()].T
+        line_integrals = file["CtDataLimited/sinogram"][()].T
         stated = {name: np.squeeze(value[()]) for name, value in file["CtDataLimited/parameters"].items()}
-    shape = (1, lines.shape[1])
+    shape = (1, line_integrals.shape[1])
     geometry = jdcbct.Geometry.circular(
         stated["angles"],
         stated["distanceSourceOrigin"],
@@ -29,7 +30,7 @@ def read_disc(path: Path) -> jdcbct.Scan:
     )
     spectrum = jdcbct.tube_spectrum(45.0, {"Al": 0.5}, anode="Mo")
     beam = jdcbct.Beam(*spectrum, *jdcbct.detector_response("CsI", 0.2))
-    return jdcbct.Scan(np.exp(-lines)[:, None], np.ones(shape), geometry, beam)
+    return jdcbct.Scan(np.exp(-line_integrals)[:, None], np.ones(shape), geometry, beam)
 
 
 def main() -> None:
@@ -40,11 +41,9 @@ def main() -> None:
     print(
         f"added aluminium {result.added_filter_mm:+.3f} mm, background {result.beam.background_fraction:.2%}"
     )
-    for low, error in result.band_errors(5.0).items():
-        print(
-            f"{low:4.0f} to {low + 5:2.0f} mm  {error:+.4f}  "
-            f"{'fitted' if low < FITTED_UP_TO_MM else 'predicted'}"
-        )
+    for low_mm, error in result.band_errors(BAND_MM).items():
+        role = "fitted" if low_mm < FITTED_UP_TO_MM else "predicted"
+        print(f"{low_mm:4.0f} to {low_mm + BAND_MM:2.0f} mm  {error:+.4f}  {role}")
 
 
 if __name__ == "__main__":

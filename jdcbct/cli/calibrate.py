@@ -1,6 +1,7 @@
 """`jdcbct calibrate`."""
 
 import argparse
+import math
 from pathlib import Path
 
 from jdcbct._util.limits import check_cylinder_size
@@ -8,11 +9,11 @@ from jdcbct.cli import runtime
 from jdcbct.io.atomic import check_output
 from jdcbct.io.native.beam_file import write_beam
 from jdcbct.io.native.scan_file import read_geometry, read_scan
-from jdcbct.jobs.commission.calibration import calibrate
+from jdcbct.jobs.commission.calibration import calibrate, worst_band_error
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.materials import material
 
-_MOST_COLUMNS = 600
+_MOST_COLUMNS = 600  # a wider panel is binned, since the fit needs no more
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,17 +30,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, [arguments.scan])
     check_cylinder_size(arguments.diameter, arguments.height)
-    content, fitted = material(arguments.material), material(arguments.filter)
+    cylinder_material = material(arguments.material)
+    filter_material = material(arguments.filter)
     runtime.configure()
     rows, columns = read_geometry(arguments.scan).shape
-    scan = read_scan(arguments.scan, min(rows, -(-columns // _MOST_COLUMNS)))
+    binning = min(rows, math.ceil(columns / _MOST_COLUMNS))
+    scan = read_scan(arguments.scan, binning)
     if arguments.bowtie is not None:
         scan = infer_bowtie(scan, arguments.bowtie)
-    result = calibrate(scan, content, arguments.diameter, filter_material=fitted, height_mm=arguments.height)
+    result = calibrate(
+        scan,
+        cylinder_material,
+        arguments.diameter,
+        filter_material=filter_material,
+        height_mm=arguments.height,
+    )
     write_beam(arguments.output, result.beam)
-    worst = max(map(abs, result.band_errors(arguments.diameter / 10).values()))
+    worst = worst_band_error(result, arguments.diameter)
     print(
-        f"wrote {arguments.output}: {result.added_filter_mm:+.2f} mm of {fitted.name}, background "
+        f"wrote {arguments.output}: {result.added_filter_mm:+.2f} mm of {filter_material.name}, background "
         f"{result.beam.background_fraction:.2%}; line integrals fit within {worst:.4f} in every tenth of the "
         "diameter"
     )

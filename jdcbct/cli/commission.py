@@ -3,7 +3,7 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from jdcbct._util.errors import InputError
 from jdcbct._util.limits import check_cylinder_size
@@ -15,11 +15,19 @@ from jdcbct.io.native.scanner_file import write_scanner
 from jdcbct.io.text.decoding import as_number, number
 from jdcbct.io.text.step_table import read_step
 from jdcbct.jobs.commission import commission
-from jdcbct.physics.materials import material
+from jdcbct.physics.materials import Material, material
 from jdcbct.report.commissioning import describe_misfit, write_commissioning_report
 from jdcbct.report.summary import describe_estimates, printable
 
-_MOST_PIXELS = 256 * 256
+_MOST_PIXELS = 256 * 256  # a larger panel is binned, since the fit needs no more
+
+
+class _CylinderOption(NamedTuple):
+    """What one `--cylinder` gives: a scan file, a material, and the diameter with any height."""
+
+    path: Path
+    material: Material
+    sizes_mm: list[float]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,43 +48,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show warnings and errors only")
 
 
-def _cylinder(words: list[str]) -> tuple[Any, ...]:
+def _cylinder(words: list[str]) -> _CylinderOption:
     if len(words) not in (3, 4) or as_number(words[1]) is not None:
         raise InputError(
             "--cylinder takes a scan, a material and a diameter in mm, as in `--cylinder water.h5 water "
             f"200`, not `{' '.join(words)}`"
         )
-    sizes = [
+    sizes_mm = [
         number(word, f"the cylinder's {name} in mm")
         for word, name in zip(words[2:], ("diameter", "height"), strict=False)
     ]
-    check_cylinder_size(*sizes)
-    return Path(words[0]), material(words[1]), *sizes
+    check_cylinder_size(*sizes_mm)
+    return _CylinderOption(Path(words[0]), material(words[1]), sizes_mm)
 
 
 def _read(path: Path) -> Scan:
     rows, columns = read_geometry(path).shape
-    return read_scan(path, min(rows, math.ceil(math.sqrt(rows * columns / _MOST_PIXELS))))
+    binning = math.ceil(math.sqrt(rows * columns / _MOST_PIXELS))
+    return read_scan(path, min(rows, binning))
 
 
 def run(arguments: argparse.Namespace) -> None:
-    cylinders = list(map(_cylinder, arguments.cylinder))
-    inputs = [*(each[0] for each in cylinders), arguments.edge, arguments.step]
+    options = [_cylinder(words) for words in arguments.cylinder]
+    inputs = [*(option.path for option in options), arguments.edge, arguments.step]
     check_outputs([arguments.output, arguments.report], inputs)
     step = None if arguments.step is None else read_step(arguments.step)
     runtime.configure()
-    found = commission(
-        [(_read(path), *rest) for path, *rest in cylinders],
-        None if arguments.edge is None else _read(arguments.edge),
-        step,
-        arguments.bowtie,
-        progress=not arguments.quiet,
-    )
+    cylinders = [(_read(option.path), option.material, *option.sizes_mm) for option in options]
+    edge = None if arguments.edge is None else _read(arguments.edge)
+    found = commission(cylinders, edge, step, arguments.bowtie, progress=not arguments.quiet)
     with together():
         write_scanner(arguments.output, found.scanner)
         if arguments.report is not None:
             write_commissioning_report(arguments.report, found, arguments.output.name)
     if not arguments.quiet:
-        for name, text in (describe_estimates(found.scanner) | describe_misfit(found)).items():
+        summary = describe_estimates(found.scanner) | describe_misfit(found)
+        for name, text in summary.items():
             print(printable(f"{name}: {text}"))
         print(f"wrote {arguments.output}, with {len(found.scanner.warnings)} warning(s)")

@@ -1,51 +1,53 @@
-"""Fit a beam's effective filtration and background, with optax, through the package's forward model."""
+"""`calibrate`: the commissioning's fit, with one cylinder's middle rows and only two of the unknowns."""
 
 import dataclasses
-import warnings
-from typing import Any, NamedTuple
+import math
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jdcbct._util.errors import DataWarning, InputError
+from jdcbct._util.errors import InputError
 from jdcbct._util.precision import as_float32
 from jdcbct._util.validation import validated
 from jdcbct.data.beam import Beam
+from jdcbct.data.doubts import warn, warn_of
 from jdcbct.data.scan import Scan
-from jdcbct.forward.counts import record, restore, total_signal
-from jdcbct.forward.primary import attenuate, primary_signal
-from jdcbct.jobs.commission.cylinder import cylinder_scatter, find_cylinder, passing_mm
+from jdcbct.forward.counts import restore
+from jdcbct.geometry.grid import centred
+from jdcbct.geometry.views import Geometry
+from jdcbct.jobs.commission.cylinder import OUTWARD, Cylinder, distance_from_axis_mm, find_cylinder
+from jdcbct.jobs.commission.data_sheets import calibration_sheet
+from jdcbct.jobs.commission.fit import fit_scanner
+from jdcbct.jobs.commission.measurements import UNMONITORED_OUTPUT_ERROR, MeasuredCylinder
 from jdcbct.physics.bowtie import hides_a_bowtie
-from jdcbct.physics.curve import material_curve
-from jdcbct.physics.lookup import CUTOFF_KEV
 from jdcbct.physics.materials import Material, as_material
-from jdcbct.physics.model import Model
-from jdcbct.physics.panel_effects import Background
-from jdcbct.physics.tabulate import build_model
+from jdcbct.physics.tabulate import build_model, field_edges_mm
 from jdcbct.preprocess.outer_effects import without_outer_effects
 
+# The thresholds of the warnings.
+_POOR_CALIBRATION_FIT = 0.015  # the mean misfit of the line integrals in any tenth of the diameter
+_WRONG_SHADOW_WIDTH = 0.02  # the share by which the shadow may differ from the stated diameter
+
 _MOST_VIEWS = 90
-_SCATTER_VIEWS = 6
-_OVERHANG_MM = 100.0
-_STEPS = 60
-_MOST_ROUNDS = 6
-_POOR_FIT = 0.015
+_FEWEST_RAYS = 10
+_OVERHANG_MM = 100.0  # how far an end that is off the panel is taken to lie past the beam
+# Near the rim a pixel's width and blur matter more than the spectrum does, so these margins are left out.
+_INNER_RIM = 0.97  # in radii
+_INNER_RIM_PIXELS = 3
+_OUTER_RIM = 1.02  # in radii
+_OUTER_RIM_PIXELS = 2
 
 
 class Calibration(eqx.Module):
-    """The fitted beam, and how it predicts each ray: line integrals by chord, scatter included.
+    """The fitted beam, and the line integral that it predicts for each ray, scatter included.
 
     Attributes:
-        beam: The stated one, with the fitted filtration and background.
-        added_filter_mm: In mm; negative if the beam is softer than stated.
+        beam: The stated beam, with the fitted filtration and background.
+        added_filter_mm: The filtration that was added, in mm; negative if the beam is softer than stated.
         chord_mm: Each ray's path through the cylinder, in mm.
-        measured: Its line integral.
-        predicted: The fitted model's.
+        measured: Each ray's measured line integral.
+        predicted: Each ray's line integral in the fitted model.
     """
 
     beam: Beam
@@ -55,83 +57,102 @@ class Calibration(eqx.Module):
     predicted: Float[np.ndarray, " rays"]
 
     def band_errors(self, width_mm: float = 5.0) -> dict[float, float]:
-        """Mean predicted minus measured line integral, by each band's shortest chord.
+        """The mean predicted minus measured line integral in bands of chords, by each band's shortest chord.
 
         Args:
-            width_mm: Of each band of chords, in mm.
+            width_mm: The width of each band, in mm.
         """
-        band = (np.ceil(self.chord_mm / width_mm - 1e-6) - 1) * width_mm
-        return {
-            float(b): float(np.mean((self.predicted - self.measured)[band == b])) for b in np.unique(band)
-        }
+        # A chord at the end of a band, such as the diameter itself, belongs to that band.
+        band_mm = (np.ceil(self.chord_mm / width_mm - 1e-6) - 1) * width_mm
+        error = self.predicted - self.measured
+        return {float(start): float(error[band_mm == start].mean()) for start in np.unique(band_mm)}
 
 
-class _Rays(NamedTuple):
-    """The mean of the middle rows in each view."""
-
-    passing: Float[Any, "views columns"]
-    """Distance from the axis, in radii."""
-    longest_mm: Float[Any, "views columns"]
-    measured: Float[Any, "views columns"]
-    """Transmission."""
-    scatter: Float[Any, "views columns"]
-    fitted: Float[Any, "views columns"]
-    open: Float[Any, "views columns"]
-    red: Float[Any, ""]
-    filter_unit_mm: Float[Any, ""]
+def worst_band_error(calibration: Calibration, diameter_mm: float) -> float:
+    """The largest error of the line integrals in any tenth of the diameter."""
+    return max(map(abs, calibration.band_errors(diameter_mm / 10).values()))
 
 
-def _chord_mm(parameters: Any, passing: Any, longest_mm: Any) -> Array:
-    """The third parameter is the shadow's size in percent over that stated: no magnification is exact."""
-    squared = 1 - (passing / (1 + parameters[2] / 100)) ** 2
-    return jnp.where(squared > 0, longest_mm * jnp.sqrt(jnp.maximum(squared, 1e-6)), 0)
-
-
-def _predict(
-    parameters: Array, rays: _Rays, model: Model, material: Material
-) -> Float[Array, "views columns"]:
-    """Line integrals by the forward model, on a panel of one row whose open signal is one."""
-    model = eqx.tree_at(lambda m: m.source.open_signal, model, jnp.ones_like(rays.measured[:1]))
-    model = dataclasses.replace(model, effects=(Background(parameters[1] ** 2),))
-    model = model.with_filter(material, parameters[0] * rays.filter_unit_mm)
-    chord = _chord_mm(parameters, rays.passing, rays.longest_mm)
-    lines = attenuate(model.matter.channels(rays.red)[:, None, None, None] * chord[:, None], model).lines
-    recorded = record(total_signal(primary_signal(lines, model), rays.scatter[:, None]), model)[:, 0]
-    # The pixels far beside the cylinder give the tube's output.
-    output = ((rays.open * rays.measured).sum() + 1e-6) / ((rays.open * recorded).sum() + 1e-6)
-    return -jnp.log(recorded * output)
-
-
-@eqx.filter_jit
-def _fit(rays: _Rays, model: Model, material: Material) -> tuple[Array, Array]:
-    def misfit(parameters: Array) -> Array:
-        miss = optax.huber_loss(
-            _predict(parameters, rays, model, material), -jnp.log(rays.measured), delta=0.05
-        )
-        return 1e3 * (rays.fitted * miss).sum() / rays.fitted.sum()
-
-    optimiser, start = optax.lbfgs(), jnp.array([0.0, 0.1, 0.0], jnp.float32)
-
-    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        parameters, state = carry
-        value, gradient = jax.value_and_grad(misfit)(parameters)
-        change, state = optimiser.update(
-            gradient, state, parameters, value=value, grad=gradient, value_fn=misfit
-        )
-        return (parameters + change, state), (value, parameters)
-
-    values, visited = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
-    best = visited[jnp.nanargmin(values)]
-    return best, _predict(best, rays, model, material)
-
-
-def _transmission(scan: Scan) -> np.ndarray:
-    """With the glare removed. The background stays, since it is to be fitted."""
-    beam, data = dataclasses.replace(scan.beam, background_fraction=0.0), as_float32(scan.data)
+def _transmission(scan: Scan) -> Float[np.ndarray, "views rows columns"]:
+    """The transmission without the stated glare; NaN where invalid. The background stays, to be fitted."""
+    beam = dataclasses.replace(scan.beam, background_fraction=0.0)
     model = build_model(beam, scan.geometry, scan.flat, panel=scan.panel, field_mm=scan.field_mm)
-    valid = (data > 0) & np.isfinite(data) & (scan.flat > 0) & (model.source.open_signal > 0)
-    data = np.asarray(restore(np.where(valid, data, 0), model, scan.tube_output))
-    return np.where(valid & (data > 0), data / np.maximum(model.source.open_signal, 1e-20), np.nan)
+    open_signal = model.source.open_signal
+    counts = as_float32(scan.data)
+    valid = (counts > 0) & np.isfinite(counts) & (scan.flat > 0) & (open_signal > 0)
+    signal = np.asarray(restore(np.where(valid, counts, 0), model, scan.tube_output))
+    return np.where(valid & (signal > 0), signal / np.maximum(open_signal, 1e-20), np.nan)
+
+
+def _as_one_row(scan: Scan, rows: slice) -> tuple[Geometry, Float[np.ndarray, " 4"]]:
+    """The geometry of a panel of one row that covers these rows, and the whole field as seen from it."""
+    geometry = scan.geometry
+    row_pitch_mm, column_pitch_mm = geometry.pixel_size
+    row_mm = centred(geometry.shape[0], row_pitch_mm)[rows]
+    shift_mm = as_float32([row_mm.mean(), 0])
+    one_row = dataclasses.replace(
+        geometry,
+        shape=(1, geometry.shape[1]),
+        pixel_size=(len(row_mm) * row_pitch_mm, column_pitch_mm),
+        detector_offset=geometry.detector_offset + shift_mm,
+    )
+    field_mm = field_edges_mm(geometry, scan.field_mm) - shift_mm[:, None]
+    return one_row, field_mm.ravel()
+
+
+def _rays_clear_of_the_rim(
+    cylinder: Cylinder, geometry: Geometry
+) -> tuple[Bool[np.ndarray, "views 1 columns"], Bool[np.ndarray, "views 1 columns"]]:
+    """The rays through the cylinder, and the outer half of those in the air, which give the tube's output."""
+    in_radii = distance_from_axis_mm(cylinder, geometry)[:, None] / (cylinder.diameter_mm / 2)
+    pixel_in_radii = np.abs(np.diff(in_radii)).max()
+    inner_limit = min(_INNER_RIM, 1 - _INNER_RIM_PIXELS * pixel_in_radii)
+    outer_limit = max(_OUTER_RIM + _OUTER_RIM_PIXELS * pixel_in_radii, (1 + in_radii.max()) / 2)
+    return in_radii < inner_limit, in_radii > outer_limit
+
+
+def _measure_middle_rows(
+    scan: Scan, material: Material, diameter_mm: float, height_mm: float | None, longest_chord_mm: float
+) -> tuple[MeasuredCylinder, Bool[np.ndarray, "views 1 columns"]]:
+    """The mean of the shadow's middle rows as a fan beam, and which of its rays cross the cylinder.
+
+    The heel effect and the cylinder's ends, which a calibration does not fit well, matter least there.
+    """
+    transmission = _transmission(scan)
+    shadow = find_cylinder(
+        transmission, scan.geometry, diameter_mm, height_mm, min(_OVERHANG_MM, diameter_mm)
+    )
+    geometry, field_mm = _as_one_row(scan, shadow.middle_rows)
+    known = np.isfinite(transmission[:, shadow.middle_rows]).any(1, keepdims=True)
+    in_cylinder, in_air = _rays_clear_of_the_rim(shadow.cylinder, geometry)
+    distance_mm = distance_from_axis_mm(shadow.cylinder, geometry)[:, None]
+    chord_mm = np.sqrt(np.maximum(diameter_mm**2 - 4 * distance_mm**2, 0))
+    crossing = known & in_cylinder
+    short_enough = crossing & (chord_mm < longest_chord_mm)
+    if short_enough.sum() < _FEWEST_RAYS:
+        raise InputError("too few rays cross the cylinder; scan a wider one, or allow longer chords")
+    measured = MeasuredCylinder(
+        geometry=geometry,
+        transmission=np.where(known, shadow.middle_transmission[:, None], np.nan),
+        variance=np.zeros(known.shape),  # over so many rays, noise is small beside the model's own errors
+        fitted=short_enough | (known & in_air),
+        flat=as_float32(known.any(0)),
+        output_error=UNMONITORED_OUTPUT_ERROR,
+        field_mm=field_mm,
+        coherent_scatter=scan.coherent_scatter,
+        cylinder=shadow.cylinder,
+        material=material,
+        surely_reaches_mm=OUTWARD * np.inf,
+    )
+    return measured, crossing
+
+
+def _on_stated_bins(fitted: Beam, stated: Beam) -> Beam:
+    """The fitted beam with the stated one's bins, among which are the empty ones that the fit dropped."""
+    photons = np.zeros_like(stated.photon_fraction)
+    bins = np.searchsorted(as_float32(stated.energy_kev), fitted.energy_kev)
+    np.add.at(photons, bins, fitted.photon_fraction)
+    return dataclasses.replace(fitted, energy_kev=stated.energy_kev, photon_fraction=photons)
 
 
 @validated
@@ -147,81 +168,49 @@ def calibrate(
 ) -> Calibration:
     """Fit two numbers to a scan of an upright uniform cylinder: added filtration, and the background.
 
-    Its place and its magnification come from its shadows.
+    This is the fit of `commission`, with all else held as the scan states it. The cylinder's place and its
+    magnification come from its shadows.
 
     Args:
-        scan: Of the cylinder, with the beam as far as it is known.
-        material: The cylinder's, or its name.
-        diameter_mm: The cylinder's, in mm.
+        scan: The scan of the cylinder, with the beam as far as it is known.
+        material: The cylinder's material, or its name.
+        diameter_mm: The cylinder's diameter, in mm.
         filter_material: What the added filtration is made of.
-        height_mm: The cylinder's, in mm; by default from its shadows.
+        height_mm: The cylinder's height, in mm; by default it comes from the shadows.
         longest_chord_mm: Longer chords, in mm, are left out of the fit, so that they can test it.
         key: Seeds the simulated scatter; by default `jax.random.key(0)`.
     """
     if not diameter_mm > 0 or not (height_mm is None or height_mm > 0):
         raise InputError("the cylinder's diameter and height must be positive, in mm")
     scan, doubts = without_outer_effects(scan)
-    for doubt in doubts:
-        warnings.warn(doubt.message, DataWarning, stacklevel=3)
+    warn_of(doubts)
     if hides_a_bowtie(scan):
         raise InputError(
             "the flat field shows a bowtie that the scan does not state; give its material with --bowtie"
         )
-    content, stated = as_material(material), scan.beam
-    scan = scan.select_views(slice(None, None, -(-scan.geometry.views // _MOST_VIEWS)))
-    transmission = _transmission(scan)
-    cylinder, _, rows, measured = find_cylinder(
-        transmission, scan.geometry, diameter_mm, height_mm, _OVERHANG_MM
+    stride = math.ceil(scan.geometry.views / _MOST_VIEWS)
+    scan = scan.select_views(slice(None, None, stride))
+    measured, crossing = _measure_middle_rows(
+        scan, as_material(material), diameter_mm, height_mm, longest_chord_mm
     )
-    valid = np.isfinite(transmission[:, rows]).any(1)
-    passing, secant = passing_mm(cylinder, scan.geometry, rows)
-    passing, longest = passing / (diameter_mm / 2), secant * diameter_mm
-    pixel = np.abs(np.diff(passing)).max()
-    # Near the edge a pixel's width and blur matter more than the spectrum does.
-    inside = valid & (passing < min(0.97, 1 - 3 * pixel))
-    fitted = inside & (longest * np.sqrt(np.maximum(1 - passing**2, 0)) < longest_chord_mm)
-    if fitted.sum() < 10:
-        raise InputError("too few rays cross the cylinder; scan a wider one, or allow longer chords")
-    air = valid & (passing > max(1.02 + 2 * pixel, (1 + passing.max()) / 2))
-    added = as_material(filter_material)
-    filter_per_mm = added.attenuation_per_mm(stated.energy_kev)
-    signal = stated.photon_fraction * stated.signal_per_photon(stated.energy_kev)
-    lit = (signal > 0) & (stated.energy_kev >= CUTOFF_KEV)
-    unit_mm = 0.2 * signal[lit].sum() / (signal @ (filter_per_mm * lit))
+    sheet = calibration_sheet(scan, as_material(filter_material))
 
-    beam, key, added_mm = stated, jax.random.key(0) if key is None else key, 0.0
-    # The scatter, and the lines that stand for the spectrum, depend on the beam.
-    for _ in range(_MOST_ROUNDS):
-        model = build_model(
-            beam,
-            scan.geometry,
-            scan.flat,
-            material_curve([content]),
-            scan.panel,
-            scan.field_mm,
-            scan.coherent_scatter,
-        )
-        scatter = cylinder_scatter(scan.geometry, model, cylinder, content.red, _SCATTER_VIEWS, key, rows)
-        scatter = scatter.mean(1) / np.maximum(model.source.open_signal[rows].mean(0), 1e-20)
-        rays = _Rays(
-            *map(as_float32, (passing, longest, measured, scatter, fitted, air, content.red, unit_mm))
-        )
-        parameters, predicted = map(np.asarray, _fit(rays, model, added))
-        added_mm += float(parameters[0] * unit_mm)
-        photons = np.zeros_like(signal)
-        photons[lit] = np.exp(np.log(stated.photon_fraction[lit]) - added_mm * filter_per_mm[lit])
-        beam = dataclasses.replace(
-            stated, photon_fraction=photons, background_fraction=float(parameters[1] ** 2)
-        )
-        if abs(parameters[0]) < 0.01:
-            break
+    scanner, fit, [predicted] = fit_scanner(scan, sheet, [measured], key=key)
 
-    chord = np.asarray(_chord_mm(parameters, rays.passing, rays.longest_mm))
-    if abs(parameters[2]) > 2:
-        message = f"the shadow is {parameters[2]:+.1f}% off the stated diameter; check it and the distances"
-        warnings.warn(message, DataWarning, stacklevel=3)
-    result = Calibration(beam, added_mm, chord[inside], -np.log(measured[inside]), predicted[inside])
-    if (worst := max(map(abs, result.band_errors(diameter_mm / 10).values()))) > _POOR_FIT:
-        message = f"the fitted beam misses line integrals by {worst:.3f}; check the material and the kVp"
-        warnings.warn(message, DataWarning, stacklevel=3)
-    return result
+    calibration = Calibration(
+        beam=_on_stated_bins(scanner.beam, scan.beam),
+        added_filter_mm=float(sheet.values(fit.unknowns.scanner)["filter"]),
+        chord_mm=predicted.chords_mm[crossing],
+        measured=-np.log(measured.transmission[crossing]),
+        predicted=predicted.line_integrals[crossing],
+    )
+    [placement] = fit.unknowns.placements
+    excess_width = float(sheet.shadow_spread * placement.shadow_width)
+    if abs(excess_width) > _WRONG_SHADOW_WIDTH:
+        warn("size", f"the shadow is {excess_width:+.1%} off the stated diameter; check it and the distances")
+    worst = worst_band_error(calibration, diameter_mm)
+    if worst > _POOR_CALIBRATION_FIT:
+        warn(
+            "misfit", f"the fitted beam misses line integrals by {worst:.3f}; check the material and the kVp"
+        )
+    return calibration

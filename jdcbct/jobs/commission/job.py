@@ -1,99 +1,114 @@
-"""`commission`: from a few simple scans to a scanner, in rounds that each simulate the scatter anew."""
+"""`commission`: from a few simple scans to a scanner."""
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm import tqdm
 
-from jdcbct._util.errors import DataWarning, InputError
+from jdcbct._util.errors import InputError
 from jdcbct._util.validation import require, validated
-from jdcbct.data.beam import Beam
-from jdcbct.data.scan import Panel, Scan
-from jdcbct.data.scanner import CommissionedScanner, Commissioning
-from jdcbct.geometry.views import Geometry
-from jdcbct.jobs.commission.evidence import PLACEMENTS, Evidence, residuals
-from jdcbct.jobs.commission.lag import fit_lag
-from jdcbct.jobs.commission.least_squares import least_squares
-from jdcbct.jobs.commission.measurements import cylinder_views, edge_image, measure_cylinder
-from jdcbct.jobs.commission.unknowns import data_sheet
-from jdcbct.jobs.commission.verdict import compare, doubts_about, estimates_of
-from jdcbct.physics.bowtie import hides_a_bowtie, infer_bowtie, shows_a_bowtie
+from jdcbct.data.doubts import warn, warn_of
+from jdcbct.data.scan import Scan
+from jdcbct.data.scanner import Commissioning
+from jdcbct.jobs.commission.data_sheets import commissioning_sheet
+from jdcbct.jobs.commission.edge import edge_image
+from jdcbct.jobs.commission.fit import as_stated, fit_scanner
+from jdcbct.jobs.commission.lag import lag_from_open_beam, lag_from_step
+from jdcbct.jobs.commission.measurements import MeasuredCylinder, measure_cylinder
+from jdcbct.jobs.commission.verdict import (
+    cylinder_curves,
+    doubts_about,
+    edge_curves,
+    estimates_of,
+    misfit_map,
+)
+from jdcbct.physics.bowtie import hides_a_bowtie, shows_a_bowtie
 from jdcbct.physics.materials import Material, as_material, material
-from jdcbct.physics.panel_effects import flat_before
-from jdcbct.physics.tabulate import fill_from_nearest, in_field, outer_effects
-from jdcbct.preprocess.inspection import usable_pixels
 from jdcbct.preprocess.outer_effects import without_outer_effects
-from jdcbct.preprocess.scanner_match import coarse_flat, differences
+from jdcbct.preprocess.scanner_match import differences
 
-_ROUNDS = 2
+_FEWEST_VIEWS = 3
+
+
+class _StatedCylinder(NamedTuple):
+    """One of the cylinders as the user describes it."""
+
+    name: str
+    scan: Scan
+    material: Material
+    diameter_mm: float
+    height_mm: float | None
+
+    @property
+    def description(self) -> str:
+        return f"{self.name}, {self.material.name} of {self.diameter_mm:g} mm"
 
 
 @contextlib.contextmanager
-def _about(name: str) -> Iterator[None]:
+def _refusals_about(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
-def _described(entry: Any) -> tuple[Scan, Material, float, float | None]:
-    if not isinstance(entry, list | tuple) or len(entry) not in (3, 4):
-        raise InputError("give a list of cylinders, each as (scan, material, diameter in mm)")
-    (scan, content, diameter_mm), height_mm = entry[:3], entry[3] if len(entry) == 4 else None
-    require(scan, Scan, "scan")
-    require(content, Material | str, "material")
-    for size in (diameter_mm, diameter_mm if height_mm is None else height_mm):
-        if not (isinstance(size, int | float | np.number) and 0 < size < np.inf):
-            raise InputError(f"its diameter and height must be positive numbers of mm, not {size!r}")
-    if scan.geometry.views < 3:
-        raise InputError("its scan needs three or more views; a single one may be the edge image")
-    return scan, as_material(content), float(diameter_mm), None if height_mm is None else float(height_mm)
+def _size_mm(size: Any) -> float:
+    if not (isinstance(size, int | float | np.number) and 0 < size < np.inf):
+        raise InputError(f"its diameter and height must be positive numbers of mm, not {size!r}")
+    return float(size)
 
 
-def _as_stated(scan: Scan) -> CommissionedScanner:
-    g = scan.geometry
-    sod, sdd, panel, source = (
-        np.mean(a, 0) for a in (g.source_to_axis, g.source_to_detector, g.detector_offset, g.source_offset)
-    )
-    view = Geometry.circular([0.0], sod, sdd, g.shape, g.pixel_size, panel, source)
-    return CommissionedScanner(scan.beam, scan.panel, view, scan.beam, coarse_flat(scan))
+def _stated_cylinder(name: str, entry: Any) -> _StatedCylinder:
+    with _refusals_about(name):
+        if not isinstance(entry, list | tuple) or len(entry) not in (3, 4):
+            raise InputError("give a list of cylinders, each as (scan, material, diameter in mm)")
+        scan, made_of, diameter = entry[:3]
+        height = entry[3] if len(entry) == 4 else None
+        require(scan, Scan, "scan")
+        require(made_of, Material | str, "material")
+        diameter_mm = _size_mm(diameter)
+        height_mm = None if height is None else _size_mm(height)
+        if scan.geometry.views < _FEWEST_VIEWS:
+            raise InputError("its scan needs three or more views; a single one may be the edge image")
+        return _StatedCylinder(name, scan, as_material(made_of), diameter_mm, height_mm)
+
+
+def _require_one_scanner(cylinders: Sequence[_StatedCylinder], edge: Scan | None) -> None:
+    scanner = as_stated(cylinders[0].scan)
+    other_scans = {cylinder.name: cylinder.scan for cylinder in cylinders[1:]}
+    if edge is not None:
+        other_scans["the edge image"] = edge
+    for name, scan in other_scans.items():
+        found = differences(scan, scanner)
+        if found:
+            raise InputError(
+                f"{name} has {'; '.join(found)}, unlike cylinder 1; take all with the same settings"
+            )
 
 
 def _bowtie_material(scan: Scan, named: str | None) -> str | None:
-    """Of the bowtie to read from the flat field. A stated one stands if the flat field was evened out."""
+    """The material of the bowtie to read from the flat field. If that was evened out, a stated one stays."""
     if named is not None:
-        material(named)
+        material(named)  # an unknown name is refused before the slow work
         return named
     if hides_a_bowtie(scan):
-        message = (
-            "the flat field shows a bowtie, which was taken to be aluminium; give its material with --bowtie"
+        warn(
+            "bowtie",
+            "the flat field shows a bowtie, which was taken to be aluminium; give its material with --bowtie",
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
         return "Al"
     return scan.beam.bowtie_material if shows_a_bowtie(scan) else None
 
 
-def _with_bowtie(scan: Scan, beam: Beam, panel: Panel, name: str | None) -> Beam:
-    if name is None:
-        return beam
-    usable, field = usable_pixels(scan), in_field(scan.geometry, scan.field_mm)
-    flat = fill_from_nearest(np.asarray(scan.flat, np.float32), usable) * field
-    flat = np.asarray(flat_before(outer_effects(panel, scan.geometry, scan.field_mm), flat, 1))
-    thinnest_mm = 0.0 if scan.beam.bowtie_mm is None else float(scan.beam.bowtie_mm.min())
-    scan = dataclasses.replace(scan, flat=np.where(usable, flat, np.nan), beam=beam, panel=panel)
-    return infer_bowtie(scan, name, thinnest_mm).beam
-
-
-def _without_lag(scan: Scan, lag: Any) -> Scan:
-    """The glare stays in, since it is to be fitted."""
-    panel = dataclasses.replace(scan.panel, lag=lag, glare_tail=())
-    return without_outer_effects(dataclasses.replace(scan, panel=panel))[0]
+def _measure(cylinder: _StatedCylinder, lag_terms: Any) -> MeasuredCylinder:
+    """The cylinder's scan without the lag and the gain. The glare stays in, since it is to be fitted."""
+    with _refusals_about(cylinder.name):
+        panel = dataclasses.replace(cylinder.scan.panel, lag=lag_terms, glare_tail=())
+        scan, _ = without_outer_effects(dataclasses.replace(cylinder.scan, panel=panel))
+        return measure_cylinder(scan, cylinder.material, cylinder.diameter_mm, cylinder.height_mm)
 
 
 @validated
@@ -106,10 +121,10 @@ def commission(
     key: PRNGKeyArray | None = None,
     progress: bool = False,
 ) -> Commissioning:
-    """Fit a scanner's spectrum, screen, heel, bowtie, grid, glare, lag and additive level.
+    """Fit a scanner's spectrum, screen, heel effect, bowtie, grid, glare, lag and background.
 
-    Each is held near the data sheet, which is what the scans state, as far as the data are silent. Doubts
-    about the fit are kept in the scanner and also raised as `DataWarning`s.
+    What the scans state of the scanner is its data sheet. Each fitted number stays near that where the data
+    say nothing about it. Doubts about the fit are kept in the scanner and also raised as `DataWarning`s.
 
     Args:
         cylinders: Scans of upright uniform cylinders, each as (scan, material, diameter in mm). The height
@@ -125,61 +140,36 @@ def commission(
     """
     if not isinstance(cylinders, list | tuple) or not cylinders:
         raise InputError("give a list of one or more cylinders, each as (scan, material, diameter in mm)")
-    names, given = [f"cylinder {number + 1}" for number in range(len(cylinders))], []
-    for name, entry in zip(names, cylinders, strict=True):
-        with _about(name):
-            given.append(_described(entry))
-    scans, first = [each[0] for each in given], given[0][0]
-    scanner = _as_stated(first)
-    for name, scan in zip([*names[1:], "the edge image"], [*scans[1:], edge], strict=True):
-        if scan is not None and (found := differences(scan, scanner)):
-            raise InputError(
-                f"{name} has {'; '.join(found)}, unlike cylinder 1; take all with the same settings"
-            )
-    bowtie = _bowtie_material(first, bowtie)
-    sheet = data_sheet(first, bowtie is not None or first.beam.bowtie_mm is not None)
-    covered = None if edge is None else edge_image(edge, sheet)
-    lag, estimates, step_curves, doubts = fit_lag(step, scans)
-    measured = []
-    for name, (scan, content, diameter_mm, height_mm) in zip(names, given, strict=True):
-        with _about(name):
-            measured.append(measure_cylinder(_without_lag(scan, lag), content, diameter_mm, height_mm))
+    stated = [_stated_cylinder(f"cylinder {number}", entry) for number, entry in enumerate(cylinders, 1)]
+    _require_one_scanner(stated, edge)
+    first = stated[0].scan
+    bowtie_material = _bowtie_material(first, bowtie)
+    has_bowtie = bowtie_material is not None or first.beam.bowtie_mm is not None
+    sheet = commissioning_sheet(first, has_bowtie)
+    lead_edge = None if edge is None else edge_image(edge, sheet)
+    scans = [cylinder.scan for cylinder in stated]
+    lag = lag_from_open_beam(scans) if step is None else lag_from_step(step)
+    measured = [_measure(cylinder, lag.terms) for cylinder in stated]
 
-    def fitted(z: dict[str, Any]) -> CommissionedScanner:
-        beam, panel = sheet.fitted(z, first.beam, Panel(lag=lag))
-        return dataclasses.replace(scanner, beam=_with_bowtie(first, beam, panel, bowtie), panel=panel)
-
-    unknowns: Any = {
-        # From no background at all, the fit could put a large one down to glare.
-        "scanner": sheet.start() | {"background": np.float32(0 if first.beam.background_fraction else 1.5)},
-        "placements": np.zeros((len(given), PLACEMENTS), np.float32),
-        "edge": np.zeros(2, np.float32),
-    }
-    flat, key = measured[0].scan.flat, jax.random.key(0) if key is None else key
-    log_flat = np.log(np.where(flat > 0.01 * flat.max(), flat, np.float32(np.nan)))
-    views: list[Any] = [None] * len(given)
-    for _ in tqdm(range(_ROUNDS), "commissioning", unit="round", disable=not progress):
-        z = unknowns["scanner"]
-        now = fitted(z)
-        views = [
-            cylinder_views(
-                each, sheet, z, (now.beam_for(each.scan.geometry), now.panel), at[-1], earlier, key
-            )
-            for each, at, earlier in zip(measured, unknowns["placements"], views, strict=True)
-        ]
-        evidence = Evidence(sheet, views, covered, log_flat)
-        fit = least_squares(residuals, jax.device_get(unknowns), evidence)
-        unknowns = jax.device_get(fit.unknowns)
-
-    labels = [
-        f"{name}, {each.content.name} of {each.cylinder.diameter_mm:g} mm"
-        for name, each in zip(names, measured, strict=True)
-    ]
-    curves, maps, edge_curves = compare(unknowns, evidence, labels)
-    doubts += doubts_about(fit, sheet, curves, edge_curves)
-    for doubt in doubts:
-        warnings.warn(doubt.message, DataWarning, stacklevel=3)
-    scanner = dataclasses.replace(
-        fitted(unknowns["scanner"]), estimates=(*estimates_of(fit, sheet), *estimates), warnings=tuple(doubts)
+    scanner, fit, predicted = fit_scanner(
+        first, sheet, measured, edge=lead_edge, bowtie_material=bowtie_material, key=key, progress=progress
     )
-    return Commissioning(scanner, curves, maps, edge_curves, step_curves)
+
+    descriptions = [cylinder.description for cylinder in stated]
+    by_chord = tuple(map(cylinder_curves, descriptions, predicted))
+    across_edge = None if lead_edge is None else edge_curves(lead_edge, sheet, fit.unknowns)
+    doubts = (*lag.doubts, *doubts_about(fit, sheet, by_chord, across_edge))
+    warn_of(doubts)
+    scanner = dataclasses.replace(
+        scanner,
+        panel=dataclasses.replace(scanner.panel, lag=lag.terms),
+        estimates=(*estimates_of(fit, sheet), *lag.estimates),
+        warnings=doubts,
+    )
+    return Commissioning(
+        scanner=scanner,
+        cylinders=by_chord,
+        misfit_maps=tuple(map(misfit_map, predicted)),
+        edge=across_edge,
+        step=lag.step,
+    )

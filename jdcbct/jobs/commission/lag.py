@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,123 +11,202 @@ from scipy import ndimage
 
 from jdcbct._util.errors import InputError
 from jdcbct._util.nodes import NODES, shrink
-from jdcbct._util.precision import as_float32, single_precision
+from jdcbct._util.precision import as_float32
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.scan import Scan
 from jdcbct.data.scanner import Curves, Estimate
 from jdcbct.jobs.commission.least_squares import least_squares
-from jdcbct.physics.flat_panel import Lag
+from jdcbct.physics.panel_effects import Lag
 from jdcbct.preprocess.inspection import usable_pixels
 
-_FRAMES = as_float32(0.5 * 2.5 ** np.arange(8))
-_USUAL_SHARE = 1e-3  # of each kind of trap; the prior is log-normal
-_SPREAD = 1.5
-_STEP_ERROR = 2e-4  # of the signal with the beam on
-_LEFT_AT_THE_END = 0.015
-_MOST_LAG = 0.3
-_POOR_FIT = 0.005
+# The thresholds of the warning and of the refusals.
+_POOR_STEP_FIT = 0.005  # the RMS misfit, as a share of the signal with the beam on
+_MOST_LAG = 0.3  # in the first frame
+_MOST_SIGNAL_LEFT = 0.015  # at the lowest point of a step response
+_FEWEST_STEP_FRAMES = 10  # with the beam on, and again with it off
+
+_TIME_CONSTANTS = as_float32(0.5 * 2.5 ** np.arange(8))  # in frames
+_USUAL_SHARE = 1e-3  # the prior of each kind of trap
+_SHARE_SPREAD = 1.5  # the standard deviation of its logarithm
+_MODEL_ERROR = 2e-4  # as a share of the signal with the beam on
+_NOISE_OVER_MEDIAN_STEP = 1.05  # a normal noise's σ over the median size of its first differences
+_SIGNIFICANT = 3  # standard deviations; weaker lag in the open beam is not believed
+_FEWEST_VIEWS = 20
+_OPEN_BEAM = 0.93  # a node that never falls below this share of the brightest lies beside the cylinder
+
+
+class LagFit(NamedTuple):
+    """The terms for `Panel.lag`, what to report of them, the curves of any step response, and any doubt."""
+
+    terms: Any
+    estimates: tuple[Estimate, ...] = ()
+    step: Curves | None = None
+    doubts: tuple[Doubt, ...] = ()
 
 
 class _Series(NamedTuple):
-    """A mean signal by frame, near one while the beam is on."""
+    """A mean signal by frame, which is near one while the beam is on.
+
+    Attributes:
+        measured: The signal.
+        beam_on: One in each frame that was exposed, and zero in the others.
+        error: The standard deviation of each frame's signal.
+        drifts: What else may move the signal, each at its prior's standard deviation.
+    """
 
     measured: Float[Any, " frames"]
-    beam: Float[Any, " frames"]
+    beam_on: Any
     error: Float[Any, " frames"]
     drifts: Float[Any, "k frames"]
-    """What else may move the signal, each at its prior's standard deviation."""
 
 
-def _shares(unknowns: Any) -> Float[Array, " k"]:
-    return _USUAL_SHARE * jnp.exp(_SPREAD * unknowns[0])
+class _LagUnknowns(NamedTuple):
+    """The deviation of each trap's share, and of the drifts of each series."""
+
+    traps: Float[Any, " k"]
+    drifts: list[Any]
 
 
-def _predict(unknowns: Any, series: Sequence[_Series]) -> list[Array]:
-    lag = Lag(_shares(unknowns), _FRAMES)
-    return [lag.apply(s.beam, s.beam) + z @ s.drifts for s, z in zip(series, unknowns[1], strict=True)]
+def _shares(unknowns: _LagUnknowns) -> Float[Array, " k"]:
+    return _USUAL_SHARE * jnp.exp(_SHARE_SPREAD * unknowns.traps)
 
 
-def _residuals(unknowns: Any, series: Sequence[_Series]) -> Array:
-    both = zip(_predict(unknowns, series), series, strict=True)
-    return jnp.concatenate([(predicted - s.measured) / s.error for predicted, s in both])
+def _predict(unknowns: _LagUnknowns, all_series: Sequence[_Series]) -> list[Array]:
+    lag = Lag(_shares(unknowns), _TIME_CONSTANTS)
+    return [
+        lag.apply(series.beam_on, series.beam_on) + drift @ series.drifts
+        for series, drift in zip(all_series, unknowns.drifts, strict=True)
+    ]
+
+
+def _residuals(unknowns: _LagUnknowns, all_series: Sequence[_Series]) -> Array:
+    pairs = zip(_predict(unknowns, all_series), all_series, strict=True)
+    return jnp.concatenate([(predicted - series.measured) / series.error for predicted, series in pairs])
 
 
 def _noise(signal: np.ndarray) -> float:
-    return float(1.05 * np.median(np.abs(np.diff(signal)))) if len(signal) > 1 else 0.0
+    if len(signal) < 2:
+        return 0.0
+    return float(_NOISE_OVER_MEDIAN_STEP * np.median(np.abs(np.diff(signal))))
+
+
+def _exposed_frames(step: np.ndarray) -> np.ndarray:
+    """Which frames of a step response were exposed. They must be one run, with enough frames after it."""
+    if step.size and step.max() > 0:
+        dark_level = min(step.min(), step.max() / 4)
+        beam_on = step > (step.max() + dark_level) / 2
+        first, last = np.flatnonzero(beam_on)[[0, -1]]
+        run = beam_on[first : last + 1]
+        frames_after = len(step) - 1 - last
+        if run.all() and min(len(run), frames_after) >= _FEWEST_STEP_FRAMES:
+            return beam_on
+    raise InputError(
+        "the step response must hold ten or more frames with the beam on, then ten or more with it off, "
+        "less the dark level"
+    )
 
 
 def _from_step(step: Any) -> _Series:
     step = np.asarray(step, float)
     if step.ndim != 1 or not np.isfinite(step).all():
         raise InputError("the step response must be one finite mean signal for each frame")
-    on = step > (step.max() + min(step.min(), step.max() / 4)) / 2 if step.size else step > 0
-    first, last = np.flatnonzero(on)[[0, -1]] if on.any() else (0, 0)
-    if not (on[first : last + 1].all() and last - first >= 9 and len(step) - last > 10 and step.max() > 0):
+    beam_on = _exposed_frames(step)
+    measured = step / np.median(step[beam_on][-_FEWEST_STEP_FRAMES:])
+    lowest = measured[~beam_on].min()
+    if lowest > _MOST_SIGNAL_LEFT:
         raise InputError(
-            "the step response must hold ten or more frames with the beam on, then ten or more with it off, "
-            "less the dark level"
-        )
-    measured, ramp = step / np.median(step[on][-10:]), np.linspace(-1, 1, len(step))
-    if measured[~on].min() > _LEFT_AT_THE_END:
-        raise InputError(
-            f"the step response never falls below {measured[~on].min():.1%} of the signal with the beam on; "
+            f"the step response never falls below {lowest:.1%} of the signal with the beam on; "
             "subtract the dark level, or record more frames with the beam off"
         )
-    error = _STEP_ERROR + np.where(on, _noise(measured[on]), _noise(measured[~on]))
-    # The tube may switch within a frame.
-    switch = np.eye(len(step))[first] * (measured[first] < 2 * measured[first + 1] - 1.1)
-    return _Series(measured, on, error, np.array([0.02 * on, 0.002 * on * ramp, 0.002 + 0 * ramp, switch]))
+    noise = np.where(beam_on, _noise(measured[beam_on]), _noise(measured[~beam_on]))
+    tube_output = 0.02 * beam_on
+    tube_drift = 0.002 * beam_on * np.linspace(-1, 1, len(step))
+    dark_offset = np.full(len(step), 0.002)
+    # The tube may switch on within a frame, which is then darker than lag alone would leave it.
+    first = beam_on.argmax()
+    partial_frame = np.zeros(len(step))
+    if measured[first] < 2 * measured[first + 1] - 1.1:
+        partial_frame[first] = 1
+    drifts = np.array([tube_output, tube_drift, dark_offset, partial_frame])
+    return _Series(measured, beam_on, error=_MODEL_ERROR + noise, drifts=drifts)
 
 
 def _from_open_beam(scan: Scan) -> _Series | None:
+    """The signal beside the cylinder in each view; None if the scan shows too little of it."""
     usable = usable_pixels(scan)
     counts = np.array([shrink(np.where(usable, view, 0), NODES) for view in scan.data])
     with np.errstate(invalid="ignore", divide="ignore"):
-        passed = counts / shrink(np.where(usable, scan.flat, 0), NODES)
-        level = np.nanpercentile(passed, 98, axis=(1, 2), keepdims=True)
-    beside = ndimage.binary_erosion((np.isfinite(passed) & (passed > 0.93 * level)).all(0), border_value=1)
-    if not beside.any() or len(passed) < 20:
+        transmission = counts / shrink(np.where(usable, scan.flat, 0), NODES)
+        brightest = np.nanpercentile(transmission, 98, axis=(1, 2), keepdims=True)
+    is_open = np.isfinite(transmission) & (transmission > _OPEN_BEAM * brightest)
+    always_open = ndimage.binary_erosion(is_open.all(0), border_value=1)
+    views = len(transmission)
+    if not always_open.any() or views < _FEWEST_VIEWS:
         return None
-    measured = passed[:, beside].mean(1) / (1 if scan.tube_output is None else scan.tube_output)
-    measured, ramp = measured / np.median(measured), np.linspace(-1, 1, len(measured))
-    theta, wander = np.deg2rad(scan.geometry.angles_deg), 0.01 if scan.tube_output is None else 0.001
-    drifts = [
-        0.03 + 0 * ramp,
-        wander * ramp,
-        wander * ramp**2 / 2,
-        0.005 * np.sin(theta),
-        0.005 * np.cos(theta),
-    ]
-    error = np.full(len(ramp), _STEP_ERROR + 2 * _noise(measured))
-    return _Series(measured, np.ones(len(ramp)), error, np.array(drifts))
+    measured = transmission[:, always_open].mean(1)
+    if scan.tube_output is not None:
+        measured = measured / scan.tube_output
+    measured = measured / np.median(measured)
+
+    time = np.linspace(-1, 1, views)
+    angle = np.deg2rad(scan.geometry.angles_deg)
+    tube_wander = 0.01 if scan.tube_output is None else 0.001
+    tube_output = np.full(views, 0.03)
+    tube_drifts = [tube_wander * time, tube_wander * time**2 / 2]
+    around_orbit = [0.005 * np.sin(angle), 0.005 * np.cos(angle)]
+    return _Series(
+        measured,
+        beam_on=np.ones(views),
+        error=np.full(views, _MODEL_ERROR + 2 * _noise(measured)),
+        drifts=np.array([tube_output, *tube_drifts, *around_orbit]),
+    )
 
 
-def fit_lag(step: Any, scans: Sequence[Scan]) -> tuple[Any, list[Estimate], Curves | None, list[Doubt]]:
-    """The terms for `Panel.lag`, what to report of them, the step's curves, and any doubt."""
-    found = [_from_step(step)] if step is not None else [s for s in map(_from_open_beam, scans) if s]
-    if not found:
-        return scans[0].panel.lag, [], None, []
-    series = [_Series(*map(as_float32, each)) for each in found]
-    start = single_precision((np.zeros(len(_FRAMES)), [np.zeros(len(s.drifts)) for s in series]))
-    fit = least_squares(_residuals, start, series)
-    shares, spread = np.asarray(_shares(fit.unknowns), float), fit.spread_of(lambda z: _shares(z).sum())
+def _fit_series(all_series: list[_Series]) -> tuple[np.ndarray, Estimate, _LagUnknowns]:
+    """The terms for `Panel.lag`, the lag in the first frame, and the fitted unknowns."""
+    start = _LagUnknowns(
+        traps=np.zeros_like(_TIME_CONSTANTS),
+        drifts=[np.zeros(len(series.drifts), np.float32) for series in all_series],
+    )
+    fit = least_squares(_residuals, start, all_series)
+    shares = np.asarray(_shares(fit.unknowns), float)
     if not shares.sum() < _MOST_LAG:
         raise InputError(
             f"the first frames are {shares.sum():.0%} darker than the later ones, which no lag explains; "
             "drop the frames in which the tube warms up, and subtract the dark level"
         )
-    usual = 100 * _USUAL_SHARE * len(_FRAMES)
-    estimate = Estimate("lag in the first frame", float(100 * shares.sum()), float(100 * spread), usual, "%")
-    terms = np.column_stack([shares, _FRAMES])
-    if step is None:
-        return (
-            (terms if estimate.value > 3 * estimate.uncertainty else scans[0].panel.lag),
-            [estimate],
-            None,
-            [],
-        )
-    measured, predicted = series[0].measured, np.asarray(_predict(fit.unknowns, series)[0])
-    miss = float(np.sqrt(np.mean((predicted - measured) ** 2)))
-    message = f"the fit missed the step response by {miss:.1%}; check that the tube was steady"
-    curves = Curves("step response", np.arange(len(measured), dtype=float), measured, predicted)
-    return terms, [estimate], curves, [Doubt("step", message)] if miss > _POOR_FIT else []
+    uncertainty = fit.uncertainty_of(lambda unknowns: _shares(unknowns).sum())
+    estimate = Estimate(
+        name="lag in the first frame",
+        value=float(100 * shares.sum()),
+        uncertainty=float(100 * uncertainty),
+        expected=100 * _USUAL_SHARE * len(_TIME_CONSTANTS),
+        unit="%",
+    )
+    return np.column_stack([shares, _TIME_CONSTANTS]), estimate, fit.unknowns
+
+
+def lag_from_step(step: Any) -> LagFit:
+    """The lag that explains the panel's mean signal by frame, with the beam on and then off."""
+    series = jax.tree.map(as_float32, _from_step(step))
+    terms, estimate, unknowns = _fit_series([series])
+    predicted = np.asarray(_predict(unknowns, [series])[0])
+    frames = np.arange(len(predicted), dtype=float)
+    curves = Curves("step response", at=frames, measured=series.measured, predicted=predicted)
+    misfit = float(np.sqrt(np.mean((predicted - series.measured) ** 2)))
+    doubts = []
+    if misfit > _POOR_STEP_FIT:
+        message = f"the fit missed the step response by {misfit:.1%}; check that the tube was steady"
+        doubts.append(Doubt("step", message))
+    return LagFit(terms, (estimate,), curves, tuple(doubts))
+
+
+def lag_from_open_beam(scans: Sequence[Scan]) -> LagFit:
+    """The lag that darkens the first views beside the cylinders. If they show none, the stated lag stays."""
+    stated = scans[0].panel.lag
+    all_series = [series for series in map(_from_open_beam, scans) if series is not None]
+    if not all_series:
+        return LagFit(stated)
+    terms, estimate, _ = _fit_series(jax.tree.map(as_float32, all_series))
+    is_significant = estimate.value > _SIGNIFICANT * estimate.uncertainty
+    return LagFit(terms if is_significant else stated, (estimate,))

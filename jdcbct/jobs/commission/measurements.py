@@ -1,201 +1,244 @@
-"""From the scans of a cylinder or an edge to the few coarse views that are fitted, and their weights."""
+"""From the scan of a cylinder to the few coarse views that are fitted, with their scatter and weights."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import ndimage
 
 from jdcbct._util.errors import InputError
-from jdcbct._util.nodes import shrink
 from jdcbct._util.precision import as_float32
 from jdcbct.data.beam import Beam
 from jdcbct.data.scan import Panel, Scan
-from jdcbct.jobs.commission.cylinder import Cylinder, cylinder_scatter, find_cylinder
-from jdcbct.jobs.commission.evidence import PLACEMENTS, CylinderViews, EdgeImage
-from jdcbct.jobs.commission.unknowns import DataSheet
+from jdcbct.geometry.views import Geometry
+from jdcbct.jobs.commission.cells import INDEPENDENT_PATCHES, cells_for, coarsen
+from jdcbct.jobs.commission.cylinder import OUTWARD, Cylinder, cylinder_scatter, find_cylinder
+from jdcbct.jobs.commission.evidence import CylinderViews, ScatterSlopes, SimulatedScatter
+from jdcbct.jobs.commission.unknowns import DataSheet, Deviations, Placement
 from jdcbct.physics.curve import material_curve
 from jdcbct.physics.materials import Material
-from jdcbct.physics.tabulate import behind_grid, build_model, glare_tail, ideal_flat, relative_solid_angle
-from jdcbct.preprocess.inspection import noise_of, saturation_level, usable_pixels, valid_pixels
+from jdcbct.physics.model import Model
+from jdcbct.physics.tabulate import behind_grid, build_model, ideal_flat, relative_solid_angle
 from jdcbct.scatter.body import OVERHANG_MM
 
-_CYLINDER_CELLS = (64, 128)
-_FAN_COLUMNS = 320
-_RAYS = 2**15  # for each cylinder
-_VIEWS = (4, 60)
-_SCATTER_VIEWS, _EFFORT = 4, 0.5
+_MOST_CELLS = (64, 128)
+_MOST_FAN_COLUMNS = 320  # a panel of few rows can afford more columns
+_MOST_RAYS = 2**15  # for each cylinder
+_FEWEST_VIEWS = 4
+_MOST_VIEWS = 60
+
 _FADING_MM = 100.0  # over which matter past the beam comes to add no more scatter
-# The model's own errors go together over large patches, so an image counts as this many measurements.
-_PATCHES = 60
+_LENGTH_SPREAD = 0.6  # the relative standard deviation of the prior on the scatter that such matter adds
+
+# The errors of the model, which set the weights.
 _LINE_ERROR = 0.002
-_SCATTER_ERROR = 0.015
-_RIM_ERROR = 0.05  # of the step from one pixel to the next
-_GLARE_ERROR = 0.02
-_OUTPUT_ERRORS = 0.005, 0.1  # of the tube, with a monitor and without
+_SCATTER_ERROR = 0.015  # of the scatter
+_RIM_ERROR = 0.05  # of the step from one cell to the next
+_RIM_CHORD = 0.2  # a chord under this share of the diameter may lie a cell to either side
+MONITORED_OUTPUT_ERROR = 0.005
+UNMONITORED_OUTPUT_ERROR = 0.1
 
 
-def _coarse(scan: Scan, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In coarse cells: the transmission, NaN where there is none; its variance; and the flat field."""
-    usable, saturation = usable_pixels(scan), saturation_level(scan)
-    valid = valid_pixels(scan.data, usable, saturation)
-    share, counts, flat = (
-        shrink(np.where(valid, a, 0).astype("f4"), shape) for a in (1, scan.data, scan.flat)
-    )
-    flat = np.where(share > 0.5, flat, np.nan)
-    passed = counts / flat / (1 if scan.tube_output is None else scan.tube_output[:, None, None])
-    variance = noise_of(scan, np.nan_to_num(scan.flat), usable, saturation)[0] * passed / flat
-    lit = shrink(np.float32(np.outer(usable.any(1), usable.any(0))), shape)
-    mean_flat = shrink(np.where(usable, scan.flat, 0), shape) / np.maximum(
-        shrink(np.float32(usable), shape), 1e-9
-    )
-    return passed, variance * np.prod(shape) / usable.size, as_float32(mean_flat * lit)
+class MeasuredCylinder(NamedTuple):
+    """The part of a cylinder's scan that is fitted.
 
+    Attributes:
+        geometry: Source and panel at the chosen views, with one pixel for each cell.
+        transmission: The counts over the flat field; NaN where there is no reading.
+        variance: That of the transmission's noise.
+        fitted: The rays that count. The others are predicted too.
+        flat: The flat field; zero where it is not lit.
+        output_error: The standard deviation of the tube's output in each view.
+        field_mm: The collimated field, as in `Scan`.
+        coherent_scatter: As in `Scan`.
+        cylinder: Where it stands.
+        material: What it is made of.
+        surely_reaches_mm: For an end that may lie anywhere past the beam, the z that it is seen to reach. For
+            an end that is known, an infinity.
+    """
 
-def _cells(shape: tuple[int, ...], most: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(n // -(-n // limit) for n, limit in zip(shape, most, strict=True))
-
-
-class Measured(NamedTuple):
-    """A cylinder's scan in coarse cells and a few views."""
-
-    scan: Scan
-    """Its data are transmissions."""
+    geometry: Geometry
+    transmission: Float[np.ndarray, "views rows columns"]
     variance: Float[np.ndarray, "views rows columns"]
+    fitted: Bool[np.ndarray, "views rows columns"]
+    flat: Float[np.ndarray, "rows columns"]
+    output_error: float
+    field_mm: Any
+    coherent_scatter: str
     cylinder: Cylinder
-    content: Material
-    unseen: Float[np.ndarray, " 2"]
-    """Heights past which the cylinder may end without the shadows showing it."""
+    material: Material
+    surely_reaches_mm: Float[np.ndarray, " 2"]
 
 
-def measure_cylinder(scan: Scan, content: Material, diameter_mm: float, height_mm: float | None) -> Measured:
-    few_rows = scan.geometry.shape[0] * _FAN_COLUMNS <= np.prod(_CYLINDER_CELLS)
-    shape = _cells(
-        scan.geometry.shape, (_CYLINDER_CELLS[0], _FAN_COLUMNS if few_rows else _CYLINDER_CELLS[1])
-    )
-    scan = scan.select_views(slice(None, None, -(-scan.geometry.views // (2 * _VIEWS[1]))))
-    (passed, variance, flat), geometry = _coarse(scan, shape), scan.geometry.resampled(shape)
-    cylinder, seen = find_cylinder(passed, geometry, diameter_mm, height_mm, OVERHANG_MM)[:2]
-    count = min(int(np.clip(_RAYS // np.prod(shape), *_VIEWS)), geometry.views)
-    views = ((np.arange(count) + 0.5) * geometry.views / count).astype(int)
-    output = None if scan.tube_output is None else np.ones(count)
-    bare = dataclasses.replace(scan.beam, bowtie_mm=None)
-    few = Scan(
-        passed[views],
-        flat,
-        geometry[views],
-        bare,
-        Panel(),
-        output,
-        scan.field_mm,
+def _usual_overhang_mm(diameter_mm: float) -> float:
+    return min(OVERHANG_MM, diameter_mm)
+
+
+def _cylinder_cells(shape: tuple[int, ...]) -> tuple[int, ...]:
+    is_fan = shape[0] * _MOST_FAN_COLUMNS <= math.prod(_MOST_CELLS)
+    return cells_for(shape, (_MOST_CELLS[0], _MOST_FAN_COLUMNS) if is_fan else _MOST_CELLS)
+
+
+def _fitted_views(geometry: Geometry) -> np.ndarray:
+    """As many evenly spread views as the number of rays allows."""
+    affordable = _MOST_RAYS // math.prod(geometry.shape)
+    count = min(int(np.clip(affordable, _FEWEST_VIEWS, _MOST_VIEWS)), geometry.views)
+    return ((np.arange(count) + 0.5) * geometry.views / count).astype(int)
+
+
+def measure_cylinder(
+    scan: Scan, material: Material, diameter_mm: float, height_mm: float | None
+) -> MeasuredCylinder:
+    """The whole panel in coarse cells, at a few views."""
+    stride = math.ceil(scan.geometry.views / (2 * _MOST_VIEWS))
+    scan = scan.select_views(slice(None, None, stride))
+    cells = _cylinder_cells(scan.geometry.shape)
+    coarse = coarsen(scan, cells)
+    geometry = scan.geometry.resampled(cells)
+    overhang_mm = _usual_overhang_mm(diameter_mm)
+    shadow = find_cylinder(coarse.transmission, geometry, diameter_mm, height_mm, overhang_mm)
+    knows_ends = shadow.shows_ends | (height_mm is not None)
+    reach_mm = np.where(knows_ends, OUTWARD * np.inf, shadow.cylinder.ends_mm - OUTWARD * overhang_mm)
+
+    views = _fitted_views(geometry)
+    geometry = geometry[views]
+    transmission = coarse.transmission[views]
+    # A ray that leaves the far side of the cylinder past that reach may have met its end.
+    scale_at_far_side = (geometry.source_to_axis + diameter_mm / 2) / geometry.source_to_detector
+    exit_z_mm = geometry.source_offset[:, :1] + geometry.pixel_offsets(0) * scale_at_far_side[:, None]
+    within_reach = (exit_z_mm >= reach_mm[0]) & (exit_z_mm <= reach_mm[1])
+    return MeasuredCylinder(
+        geometry=geometry,
+        transmission=transmission,
+        variance=coarse.variance[views],
+        fitted=np.isfinite(transmission) & within_reach[..., None],
+        flat=coarse.flat,
+        output_error=UNMONITORED_OUTPUT_ERROR if scan.tube_output is None else MONITORED_OUTPUT_ERROR,
+        field_mm=scan.field_mm,
         coherent_scatter=scan.coherent_scatter,
+        cylinder=shadow.cylinder,
+        material=material,
+        surely_reaches_mm=reach_mm,
     )
-    margin = min(OVERHANG_MM, diameter_mm) * np.array([1, -1])
-    unseen = np.where(seen | (height_mm is not None), [-np.inf, np.inf], cylinder.ends_mm + margin)
-    return Measured(few, variance[views], cylinder, content, unseen)
 
 
-def _ends_mm(measured: Measured, length: Any) -> Float[np.ndarray, " 2"]:
-    """The ends. Those that are not seen move with the unknown `length`, in which scatter is near linear."""
-    usual_mm = min(OVERHANG_MM, measured.cylinder.diameter_mm)
-    share = np.clip(-np.expm1(-usual_mm / _FADING_MM) * (1 + 0.6 * length), 0, 0.95)
-    moved = measured.unseen + np.array([1, -1]) * _FADING_MM * np.log1p(-share)
-    return np.where(np.isfinite(measured.unseen), moved, measured.cylinder.ends_mm)
+def _cylinder_of_length(measured: MeasuredCylinder, length: Any) -> Cylinder:
+    """The cylinder with its unknown ends moved, so that the scatter is nearly linear in `length`."""
+    cylinder = measured.cylinder
+    usual_share = -np.expm1(-_usual_overhang_mm(cylinder.diameter_mm) / _FADING_MM)
+    share_of_endless = np.clip(usual_share * (1 + _LENGTH_SPREAD * length), 0, 0.95)
+    overhang_mm = -_FADING_MM * np.log1p(-share_of_endless)
+    moved_mm = measured.surely_reaches_mm + OUTWARD * overhang_mm
+    return cylinder._replace(ends_mm=np.where(np.isfinite(moved_mm), moved_mm, cylinder.ends_mm))
+
+
+def _simulate(
+    measured: MeasuredCylinder, beam: Beam, panel: Panel, length: Any, key: PRNGKeyArray
+) -> tuple[Model, Float[np.ndarray, "views rows columns"]]:
+    """The model of the cylinder behind this panel's grid, and its scatter over the open signal."""
+    geometry = measured.geometry
+    flat = ideal_flat(behind_grid(beam, panel.grid), geometry)
+    model = build_model(
+        beam,
+        geometry,
+        flat,
+        curve=material_curve([measured.material]),
+        panel=Panel(panel.grid),
+        field_mm=measured.field_mm,
+        coherent_scatter=measured.coherent_scatter,
+    )
+    cylinder = _cylinder_of_length(measured, length)
+    return model, cylinder_scatter(geometry, model, cylinder, measured.material.red, key) / flat
+
+
+def _scatter_slopes(
+    measured: MeasuredCylinder,
+    sheet: DataSheet,
+    deviations: Deviations,
+    beam: Beam,
+    length: Any,
+    scatter: Float[np.ndarray, "views rows columns"],
+    key: PRNGKeyArray,
+) -> ScatterSlopes:
+    """The slopes of `scatter`, from one more simulation with the same photons for each unknown."""
+
+    def log_change(deviations: Deviations, length: Any) -> np.ndarray:
+        _, changed = _simulate(measured, beam, sheet.panel_at(deviations), length, key)
+        return np.log((changed.sum(0) + 1e-12) / (scatter.sum(0) + 1e-12))
+
+    strip_slope = np.zeros(measured.geometry.shape)
+    length_slope = np.zeros(measured.geometry.shape)
+    has_rows = measured.geometry.shape[0] > 1
+    if has_rows and "strip" in sheet.free:
+        strip_slope = log_change(deviations | {"strip": deviations["strip"] + 1}, length)
+    if has_rows and np.isfinite(measured.surely_reaches_mm).any():
+        length_slope = -log_change(deviations, length - 1)
+    return ScatterSlopes(as_float32(strip_slope), as_float32(length_slope))
+
+
+def _weights(
+    measured: MeasuredCylinder, chords_mm: np.ndarray, scatter: np.ndarray
+) -> Float[np.ndarray, "views rows columns"]:
+    """One over the standard deviation of each line integral, from the model's errors and the noise."""
+    diameter_mm = measured.cylinder.diameter_mm
+    known = np.isfinite(measured.transmission)
+    transmission = np.where(known, measured.transmission, 1)
+    if chords_mm[known].max(initial=0) < diameter_mm / 2:
+        raise InputError("too few rays cross the cylinder; centre it, and check the flat field")
+    # The steps come from the chords, not from the data, so that the weights do not follow the noise.
+    deepest = np.percentile(-np.log(transmission[known]), 99)
+    rough_line_integrals = chords_mm * deepest / chords_mm.max()
+    step = ndimage.morphological_gradient(rough_line_integrals, (1, 3, 3), mode="nearest") / 2
+    on_rim = chords_mm < _RIM_CHORD * diameter_mm
+    step = np.where(on_rim, ndimage.maximum_filter(step, (1, 1, 3)), step)
+    scatter_share = np.minimum(scatter / transmission, 1)
+    model_error = _LINE_ERROR + _SCATTER_ERROR * scatter_share + _RIM_ERROR * step * (1 + 4 * step)
+    noise_variance = np.nan_to_num(measured.variance) / transmission**2
+    variance = model_error**2 * measured.fitted.sum() / INDEPENDENT_PATCHES + noise_variance
+    return as_float32(measured.fitted / np.sqrt(variance))
 
 
 def cylinder_views(
-    measured: Measured,
+    measured: MeasuredCylinder,
     sheet: DataSheet,
-    z: dict[str, Any],
-    fitted: tuple[Beam, Panel],
-    length: Any,
-    earlier: CylinderViews | None,
+    deviations: Deviations,
+    placement: Placement,
+    beam: Beam,
+    known_slopes: ScatterSlopes | None,
     key: PRNGKeyArray,
 ) -> CylinderViews:
-    """With the scatter of the beam and panel as `fitted` so far."""
-    (beam, panel), scan, cylinder = fitted, measured.scan, measured.cylinder
-    geometry, lit = scan.geometry, np.float32(scan.flat > 0)
+    """One cylinder for one round of the fit, with its scatter simulated anew.
 
-    def simulated(grid: Any, length: Any) -> tuple[Any, np.ndarray]:
-        flat, curve = ideal_flat(behind_grid(beam, grid), geometry), material_curve([measured.content])
-        model = build_model(beam, geometry, flat, curve, Panel(grid), scan.field_mm, scan.coherent_scatter)
-        body = cylinder._replace(ends_mm=_ends_mm(measured, length))
-        scatter = cylinder_scatter(
-            geometry, model, body, measured.content.red, _SCATTER_VIEWS, key, effort=_EFFORT
-        )
-        return model, scatter / flat
-
-    model, scatter = simulated(panel.grid, length)
-    slopes = np.zeros((2, 1, *geometry.shape)) if earlier is None else earlier.scatter_slopes
-    if earlier is None:
-        thicker = sheet.fitted(z | {"strip": z["strip"] + 1}, beam, panel)[1].grid
-        changes = (
-            (panel.grid is not None, thicker, length, 1),
-            (np.isfinite(measured.unseen).any(), panel.grid, length - 1, -1),
-        )
-        for slope, (matters, grid, other, step) in zip(slopes, changes, strict=True):
-            if matters and geometry.shape[0] > 1:
-                slope += np.log((simulated(grid, other)[1].sum(0) + 1e-12) / (scatter.sum(0) + 1e-12)) / step
-    known = np.isfinite(scan.data)
-    passed = np.where(known, scan.data, 1)
-    lines = -np.log(passed)
+    Args:
+        measured: The cylinder's scan.
+        sheet: The stated scanner.
+        deviations: The scanner's unknowns so far.
+        placement: The cylinder's unknowns so far.
+        beam: The beam that `deviations` stand for, with its bowtie at this cylinder's columns.
+        known_slopes: The scatter's slopes, if an earlier round has found them. They hardly change.
+        key: Seeds the scatter.
+    """
+    geometry = measured.geometry
+    cylinder = measured.cylinder
+    model, scatter = _simulate(measured, beam, sheet.panel_at(deviations), placement.length, key)
+    slopes = known_slopes
+    if slopes is None:
+        slopes = _scatter_slopes(measured, sheet, deviations, beam, placement.length, scatter, key)
     views = CylinderViews(
         geometry=geometry,
-        lines=as_float32(lines),
-        weight=as_float32(known),
-        output_error=as_float32(_OUTPUT_ERRORS[scan.tube_output is None]),
-        red=as_float32(measured.content.red),
+        line_integrals=as_float32(np.nan_to_num(-np.log(measured.transmission))),
+        weight=as_float32(measured.fitted),
+        output_error=as_float32(measured.output_error),
+        red=as_float32(measured.material.red),
         diameter_mm=as_float32(cylinder.diameter_mm),
-        place_mm=as_float32([*cylinder.centre_mm, *cylinder.ends_mm]),
-        unfiltered=as_float32(relative_solid_angle(geometry) * lit),
+        centre_mm=as_float32(cylinder.centre_mm),
+        ends_mm=as_float32(cylinder.ends_mm),
+        unfiltered=as_float32(np.where(measured.flat > 0, relative_solid_angle(geometry), 0)),
         model=model,
-        glare=glare_tail(np.outer(sheet.glare_sigma_mm, [0, 1]), geometry, scan.field_mm),
-        scatter=as_float32(scatter),
-        scatter_slopes=as_float32(slopes),
-        scatter_at=z | {"length": as_float32(length)},
+        glare=sheet.glare_on(geometry, measured.field_mm),
+        scatter=SimulatedScatter(as_float32(scatter), slopes, deviations, as_float32(placement.length)),
     )
-    # From the chords as first placed, not from the data, so that the weights do not follow the noise.
-    chords = np.asarray(views.chords_mm(jnp.zeros(PLACEMENTS, jnp.float32)))
-    if chords[known].max(initial=0) < cylinder.diameter_mm / 2:
-        raise InputError("too few rays cross the cylinder; centre it, and check the flat field")
-    rough = chords * np.percentile(lines[known], 99) / chords.max()
-    step = ndimage.morphological_gradient(rough, (1, 3, 3), mode="nearest") / 2
-    step = np.maximum(step, ndimage.maximum_filter(step, (1, 1, 3)) * (chords < 0.2 * cylinder.diameter_mm))
-    error = (
-        _LINE_ERROR + _SCATTER_ERROR * np.minimum(scatter / passed, 1) + _RIM_ERROR * step * (1 + 4 * step)
-    )
-    far = (geometry.source_to_axis + cylinder.diameter_mm / 2) / geometry.source_to_detector
-    height = geometry.source_offset[:, :1] + geometry.pixel_offsets(0) * far[:, None]
-    known &= ((height >= measured.unseen[0]) & (height <= measured.unseen[1]))[..., None]
-    variance = error**2 * known.sum() / _PATCHES + np.nan_to_num(measured.variance) / passed**2
-    return dataclasses.replace(views, weight=np.float32(known / np.sqrt(variance)))
-
-
-def edge_image(scan: Scan, sheet: DataSheet) -> EdgeImage:
-    """The cover may have any shape. Pixels on its border keep their own reading, and are not fitted."""
-    shape = _cells(scan.geometry.shape, (_CYLINDER_CELLS[1],) * 2)
-    # Zero and less are sound readings here.
-    positive = dataclasses.replace(scan, data=scan.data + scan.flat, tube_output=None)
-    passed, _, flat = _coarse(positive, shape)
-    known, passed = np.isfinite(passed[-1]), np.nan_to_num(passed[-1] - 1)
-    level = np.percentile(passed[known], 95) if known.any() else 0.0
-    passed = ndimage.median_filter(passed, 3) * ~known + passed * known
-    dark, bright = passed < 0.2 * level, passed > 0.8 * level
-    if not (0.5 < level < 2 and 0.1 < dark[known].mean() < 0.9 and (dark | bright)[known].mean() > 0.9):
-        raise InputError(
-            "the edge image must show the open beam, at the flat field's exposure, with a sheet of lead on "
-            "about half of the panel and nothing else"
-        )
-    passed = passed / np.median(passed[bright])
-    inner = [ndimage.binary_erosion(side, border_value=1) for side in (dark, bright)]
-    known &= inner[0] | inner[1]
-    glare = ndimage.gaussian_filter(np.abs(passed - bright), 1.0)
-    noise = [np.median(np.abs(np.diff(passed)[side[:, 1:]])) for side in inner]
-    error = _GLARE_ERROR * glare + np.where(bright, 3e-4, 2e-5)
-    variance = error**2 * known.sum() / _PATCHES + np.where(bright, noise[1], noise[0]) ** 2
-    uncovered = np.where(inner[0] | inner[1], bright, np.clip(passed, 0, 1))
-    tail = glare_tail(np.outer(sheet.glare_sigma_mm, [0, 1]), scan.geometry.resampled(shape), scan.field_mm)
-    weight = as_float32(known / np.sqrt(variance))
-    return EdgeImage(as_float32(passed), weight, as_float32(uncovered), flat / flat.max(), tail)
+    chords_mm = np.asarray(views.chords_mm(sheet, Placement()))
+    return dataclasses.replace(views, weight=_weights(measured, chords_mm, scatter))

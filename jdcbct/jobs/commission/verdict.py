@@ -1,101 +1,137 @@
 """How well the fit explains the measurements, what it found, and whether to believe it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 from scipy import ndimage
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.scanner import Curves, Estimate
-from jdcbct.jobs.commission.evidence import Evidence
+from jdcbct.jobs.commission.evidence import EdgeImage
+from jdcbct.jobs.commission.fit import PredictedCylinder
 from jdcbct.jobs.commission.least_squares import Fit
-from jdcbct.jobs.commission.unknowns import LABELS, DataSheet
+from jdcbct.jobs.commission.unknowns import LABELS, DataSheet, Deviations, Placement, Unknowns
 
-_POOR_FIT, _NO_FIT = 0.015, 0.1  # in line integrals
-_POOR_EDGE = 0.002
-_FAR = 3.0  # standard deviations of a prior
-_TRUSTED = 0.12  # of the greatest weight; the rim's pixels have less
-_SUSPECTS = {"kvp": "kvp", "filter": "filter_mm", "screen": "screen_mm", "strip": "strip_mm"}
+# The thresholds of the warnings.
+_POOR_CYLINDER_FIT = 0.015  # the mean misfit of the line integrals in any band of chords
+_USELESS_CYLINDER_FIT = 0.1  # the same, from which no scanner is returned
+_POOR_EDGE_FIT = 0.002  # the mean misfit in any band of the edge image, as a share of the open beam
+_FAR_FROM_PRIOR = 3.0  # in the prior's standard deviations
 
-
-@eqx.filter_jit
-def _predictions(unknowns: Any, evidence: Evidence) -> tuple[list[tuple[Array, Array]], Array | None]:
-    sheet, z = evidence.sheet, unknowns["scanner"]
-    both = zip(evidence.cylinders, unknowns["placements"], strict=True)
-    cylinders = [(views.chords_mm(at), views.predict(sheet, z, at)[0]) for views, at in both]
-    return cylinders, None if evidence.edge is None else evidence.edge.predict(sheet, z, unknowns["edge"])
+_EDGE_BANDS = 20
+_RIM_WEIGHT = 0.12  # of the greatest weight; rays with less lie on the rim, and are not judged
+_CENTRAL_CHORD = 0.9  # of the diameter; longer chords are judged however little they weigh
+_ON_DATA_SHEET = ("kvp", "filter", "screen", "strip")
+_REMEDY = "check the material, its density, the diameter and the stated voltage"
 
 
-def compare(
-    unknowns: Any, evidence: Evidence, names: Sequence[str]
-) -> tuple[tuple[Curves, ...], tuple[np.ndarray, ...], Curves | None]:
-    """Each cylinder's rays and map of the misfit, and the edge's pixels."""
-    (cylinders, covered), curves, maps = _predictions(unknowns, evidence), [], []
-    for name, views, both in zip(names, evidence.cylinders, cylinders, strict=True):
-        chords, lines = map(np.asarray, both)
-        trusted = views.weight > _TRUSTED * views.weight.max()
-        trusted |= (views.weight > 0) & (chords > 0.9 * views.diameter_mm)
-        curves.append(Curves(name, chords[trusted], views.lines[trusted], lines[trusted]))
-        maps.append(np.where(trusted, lines - views.lines, np.nan)[0])
-    if (edge := evidence.edge) is None:
-        return tuple(curves), tuple(maps), None
-    bright, used, pitch = edge.uncovered > 0.5, edge.weight > 0, edge.glare.pixel_size
-    distance = ndimage.distance_transform_edt(bright, pitch) - ndimage.distance_transform_edt(~bright, pitch)
-    return (
-        tuple(curves),
-        tuple(maps),
-        Curves("edge", distance[used], edge.passed[used], np.asarray(covered)[used]),
+def _judged_rays(cylinder: PredictedCylinder) -> np.ndarray:
+    weight = cylinder.views.weight
+    off_rim = weight > _RIM_WEIGHT * weight.max()
+    central = (weight > 0) & (cylinder.chords_mm > _CENTRAL_CHORD * cylinder.views.diameter_mm)
+    return off_rim | central
+
+
+def cylinder_curves(name: str, cylinder: PredictedCylinder) -> Curves:
+    """The measured and the predicted line integrals, by chord."""
+    judged = _judged_rays(cylinder)
+    return Curves(
+        name,
+        at=cylinder.chords_mm[judged],
+        measured=cylinder.views.line_integrals[judged],
+        predicted=cylinder.line_integrals[judged],
+    )
+
+
+def misfit_map(cylinder: PredictedCylinder) -> Float[np.ndarray, "rows columns"]:
+    """Predicted minus measured line integrals in the first view; NaN where they are not judged."""
+    misfit = cylinder.line_integrals - cylinder.views.line_integrals
+    return np.where(_judged_rays(cylinder), misfit, np.nan)[0]
+
+
+def edge_curves(edge: EdgeImage, sheet: DataSheet, unknowns: Unknowns) -> Curves:
+    """The measured and the predicted edge image, by the distance from the edge into the open beam."""
+    predicted = np.asarray(eqx.filter_jit(EdgeImage.predict)(edge, sheet, unknowns.scanner, unknowns.edge))
+    is_open = edge.uncovered > 0.5
+    to_lead_mm = ndimage.distance_transform_edt(is_open, edge.glare.pixel_size)
+    to_open_beam_mm = ndimage.distance_transform_edt(~is_open, edge.glare.pixel_size)
+    distance_mm = to_lead_mm - to_open_beam_mm
+    fitted = edge.weight > 0
+    return Curves(
+        "edge", at=distance_mm[fitted], measured=edge.transmission[fitted], predicted=predicted[fitted]
     )
 
 
 def estimates_of(fit: Fit, sheet: DataSheet) -> list[Estimate]:
-    found, expected = sheet.values(fit.unknowns["scanner"]), sheet.values(sheet.start())
-    spread = fit.spread_of(lambda unknowns: sheet.values(unknowns["scanner"]))
+    """Each fitted number of the scanner, with its uncertainty and its prior."""
+    values = sheet.values(fit.unknowns.scanner)
+    expected = sheet.values(sheet.prior())
+    uncertainty = fit.uncertainty_of(lambda unknowns: sheet.values(unknowns.scanner))
     return [
-        Estimate(label, float(found[name]), float(spread[name]), float(expected[name]), unit)
+        Estimate(
+            name=label,
+            value=float(values[name]),
+            uncertainty=float(uncertainty[name]),
+            expected=float(expected[name]),
+            unit=unit,
+        )
         for name, (label, unit) in LABELS.items()
-        if name in found
+        if name in values
     ]
+
+
+def _cylinder_doubts(curves: Curves, placement: Placement, sheet: DataSheet) -> Iterator[Doubt]:
+    worst = max(map(abs, curves.misfit_by_band().values()), default=np.inf)
+    message = f"the fit missed the line integrals of {curves.name} by up to {worst:.3f}; {_REMEDY}"
+    if not worst < _USELESS_CYLINDER_FIT:
+        raise InputError(f"no scanner explains these scans: {message}")
+    if worst > _POOR_CYLINDER_FIT:
+        yield Doubt("misfit", message)
+    if abs(placement.shadow_width) > _FAR_FROM_PRIOR:
+        excess = float(sheet.shadow_spread * placement.shadow_width)
+        fault = "wide" if excess > 0 else "narrow"
+        yield Doubt(
+            "size",
+            f"the shadows of {curves.name} were {abs(excess):.1%} too {fault} for it; check the diameter and "
+            "the distances",
+        )
+
+
+def _data_sheet_doubts(deviations: Deviations, sheet: DataSheet) -> Iterator[Doubt]:
+    values = sheet.values(deviations)
+    expected = sheet.values(sheet.prior())
+    for name in _ON_DATA_SHEET:
+        if name in sheet.free and abs(deviations[name]) > _FAR_FROM_PRIOR:
+            label, unit = LABELS[name]
+            yield Doubt(
+                "data sheet",
+                f"the {label} came out as {values[name]:.3g} {unit}, far from the stated "
+                f"{expected[name]:.3g}; {_REMEDY}",
+            )
+
+
+def _edge_doubts(curves: Curves) -> Iterator[Doubt]:
+    from_zero = curves._replace(at=curves.at - curves.at.min())
+    worst = max(map(abs, from_zero.misfit_by_band(_EDGE_BANDS).values()))
+    if worst > _POOR_EDGE_FIT:
+        yield Doubt(
+            "edge",
+            f"the fit missed the edge image by {worst:.2%} of the open beam; lay the lead on the panel "
+            "itself",
+        )
 
 
 def doubts_about(
     fit: Fit, sheet: DataSheet, cylinders: Sequence[Curves], edge: Curves | None
 ) -> Iterator[Doubt]:
-    """A fit that is no use at all is an error."""
-    remedy = "check the material, its density, the diameter and the stated voltage"
-    for curves, placement in zip(cylinders, fit.unknowns["placements"], strict=True):
-        worst = max(map(abs, curves.misfit_by_band().values()), default=np.inf)
-        message = f"the fit missed the line integrals of {curves.name} by up to {worst:.3f}; {remedy}"
-        if not worst < _NO_FIT:
-            raise InputError(f"no scanner explains these scans: {message}")
-        if worst > _POOR_FIT:
-            yield Doubt("misfit", message)
-        if abs(placement[6]) > _FAR:
-            message = (
-                f"the shadows of {curves.name} were {abs(placement[6]) / 2:.1f}% too "
-                f"{'wide' if placement[6] > 0 else 'narrow'} for it; check the diameter and the distances"
-            )
-            yield Doubt("size", message)
-    z = fit.unknowns["scanner"]
-    values, expected = sheet.values(z), sheet.values(sheet.start())
-    for unknown, name in _SUSPECTS.items():
-        if abs(z[unknown]) > _FAR:
-            label, unit = LABELS[name]
-            found = (
-                f"the {label} came out as {values[name]:.3g} {unit}, far from the stated {expected[name]:.3g}"
-            )
-            yield Doubt("data sheet", f"{found}; {remedy}")
+    """The reasons to doubt a commissioning. A fit that is no use at all raises an `InputError`."""
+    for curves, placement in zip(cylinders, fit.unknowns.placements, strict=True):
+        yield from _cylinder_doubts(curves, placement, sheet)
+    yield from _data_sheet_doubts(fit.unknowns.scanner, sheet)
     if edge is not None:
-        shifted = edge._replace(at=edge.at - edge.at.min())
-        if (worst := max(map(abs, shifted.misfit_by_band(20).values()))) > _POOR_EDGE:
-            message = (
-                f"the fit missed the edge image by {worst:.2%} of the open beam; lay the lead "
-                "on the panel itself"
-            )
-            yield Doubt("edge", message)
+        yield from _edge_doubts(edge)
     if not fit.settled:
-        yield Doubt("convergence", f"the fit did not settle; {remedy}")
+        yield Doubt("convergence", f"the fit did not settle; {_REMEDY}")
