@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 from scipy import ndimage
@@ -12,8 +13,9 @@ from jdcbct.simulate import Truth
 
 
 def _frames(scan: Scan, count: int) -> np.ndarray:
-    """A third of them stand alone, and the rest make one run."""
-    views, alone = len(scan.data), -(-count // 3)
+    """The views to spoil. A third of them stand alone, and the rest follow one another."""
+    views = len(scan.data)
+    alone = math.ceil(count / 3)
     return np.r_[views // 9 + 7 * np.arange(alone), views // 2 + np.arange(count - alone)]
 
 
@@ -46,8 +48,10 @@ def no_dark_field(scan: Scan, share: float) -> Scan:
 
 def glare(scan: Scan, share: float, sigmas_mm: tuple[float, ...] = (12.0, 60.0)) -> Scan:
     def spread(images: np.ndarray) -> np.ndarray:
-        widths = np.divide(sigmas_mm, scan.geometry.pixel_size[1])
-        blurred = [ndimage.gaussian_filter(images, w, mode="nearest", axes=(-2, -1)) for w in widths]
+        sigmas_pixels = np.divide(sigmas_mm, scan.geometry.pixel_size[1])
+        blurred = [
+            ndimage.gaussian_filter(images, sigma, mode="nearest", axes=(-2, -1)) for sigma in sigmas_pixels
+        ]
         return (1 - share) * images + share * np.mean(blurred, 0)
 
     return dataclasses.replace(scan, data=spread(scan.data), flat=spread(scan.flat))
@@ -61,14 +65,21 @@ def cropped_rows(scan: Scan, kept: float) -> Scan:
 
 
 def moved(scan: Scan, mm: float, towards: tuple[float, ...] = (1, 2, 2), when: float = 0.5) -> Scan:
-    """A step along z, y, x. Each later shadow is shifted as that of a point on the axis would be."""
-    geometry, data = scan.geometry, scan.data.copy()
+    """The object steps towards z, y, x once this share `when` of the views is taken.
+
+    Each later shadow is shifted as that of a point on the axis would be.
+    """
+    geometry = scan.geometry
+    data = scan.data.copy()
     z, y, x = mm * np.divide(towards, np.linalg.norm(towards))
-    scale = np.mean(geometry.source_to_detector / geometry.source_to_axis) / np.array(geometry.pixel_size)
+    pixels_per_mm = np.mean(geometry.source_to_detector / geometry.source_to_axis) / np.array(
+        geometry.pixel_size
+    )
     for view in range(int(when * len(data)), len(data)):
         angle = np.deg2rad(geometry.angles_deg[view])
-        shift = scale * [z, x * np.cos(angle) + y * np.sin(angle)]
-        data[view] = scan.flat * np.exp(ndimage.shift(np.log(data[view] / scan.flat), shift, mode="nearest"))
+        shift = pixels_per_mm * [z, x * np.cos(angle) + y * np.sin(angle)]
+        log_transmission = np.log(data[view] / scan.flat)
+        data[view] = scan.flat * np.exp(ndimage.shift(log_transmission, shift, mode="nearest"))
     return dataclasses.replace(scan, data=data)
 
 
@@ -83,21 +94,25 @@ def wrong_voltage(scan: Scan, factor: float) -> Scan:
     return dataclasses.replace(scan, beam=beam)
 
 
+def _rod_share(grid: jdcbct.Grid, diameter_mm: float) -> np.ndarray:
+    """The share of each voxel that a rod 60 mm long fills, from four samples along each axis."""
+    fine = jdcbct.Grid([4 * size for size in grid.shape], np.divide(grid.voxel_size, 4))
+    z, y, x = map(fine.coordinates, range(3))
+    section = np.float32(np.hypot(y[:, None] - 8, x - 10) < diameter_mm / 2)
+    along = (np.abs(z) < 30).reshape(-1, 4).mean(1)
+    return along[:, None, None] * jdcbct.shrink(section, grid.shape[1:])
+
+
 def titanium_rod(scan: Scan, truth: Truth, scatter: np.ndarray, diameter_mm: float) -> tuple[Scan, Truth]:
     """A rod 60 mm long. It dims the primary by our own forward model, and leaves the `scatter` as it is."""
-    metal, curve = jdcbct.material("titanium").red, jdcbct.tissue_curve().with_metal()
-    fine = jdcbct.Grid([4 * n for n in truth.grid.shape], np.divide(truth.grid.voxel_size, 4))
-    z, y, x = map(fine.coordinates, range(3))
-    across = jdcbct.shrink(
-        np.float32(np.hypot(y[:, None] - 8, x - 10) < diameter_mm / 2), truth.red.shape[1:]
-    )
-    share = (np.abs(z) < 30).reshape(-1, 4).mean(1)[:, None, None] * across
-    red = np.float32(truth.red + share * (metal - truth.red))
-    model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat, curve)
-    # Partial voxels mix in attenuation, not along the curve.
-    before = np.asarray(model.matter.relative_attenuation(truth.red))
-    mixed = model.matter.red_from(np.float32(before + share * (model.matter.channel_values[0, -1] - before)))
+    share = _rod_share(truth.grid, diameter_mm)
+    true_red = np.float32(truth.red + share * (jdcbct.material("titanium").red - truth.red))
+    model = jdcbct.build_model(scan.beam, scan.geometry, scan.flat, jdcbct.tissue_curve().with_metal())
+    # A voxel that is partly metal mixes the two attenuations, which is not a point between them on the curve.
+    of_tissue = np.asarray(model.matter.relative_attenuation(truth.red))
+    of_titanium = model.matter.channel_values[0, -1]
+    mixed_red = model.matter.red_from(np.float32(of_tissue + share * (of_titanium - of_tissue)))
     primary = functools.partial(jdcbct.primary, grid=truth.grid, geometry=scan.geometry, model=model)
-    passed = np.asarray(primary(mixed) / primary(truth.red))
-    data = np.maximum(scan.data - scatter, 0) * passed + scatter
-    return dataclasses.replace(scan, data=np.float32(data)), dataclasses.replace(truth, red=red)
+    transmission = np.asarray(primary(mixed_red) / primary(truth.red))
+    data = np.maximum(scan.data - scatter, 0) * transmission + scatter
+    return dataclasses.replace(scan, data=np.float32(data)), dataclasses.replace(truth, red=true_red)

@@ -1,105 +1,129 @@
-"""Kernel against network for multiple scatter, and the kernel's fit from 20 random starts.
+"""Kernel against network for multiple scatter, and the kernel's fit from random starts.
 
 Each is fitted to a Monte Carlo of the true volume at some views, as in the solver, and scored against the
-truth file's multiple scatter at views that it was not fitted to. Prints one line of JSON.
-
-usage: python experiments/multiple_scatter.py SCAN.h5 [--truth FILE] [--figure FILE.png] [--quick]
+truth file's multiple scatter at views that it was not fitted to. It prints one line of JSON.
 """
 
 import argparse
 import json
-import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jdcbct
-from jdcbct import KernelFit, NetworkFit, Tally
-from jdcbct._util.nodes import NODES, expand, shrink
+from jdcbct import KernelFit, NetworkFit, Tally, expand, shrink
+from jdcbct._util.nodes import NODES
 from jdcbct.forward.counts import restore
 from jdcbct.io.atomic import atomic_output, check_output
-from jdcbct.io.native.truth_file import read_truth, truth_path
+from jdcbct.io.native.truth_file import truth_path
 from jdcbct.metrics import mre, spmape
 from jdcbct.scatter.smoothing import match_to_tally
 from jdcbct.scatter.views import ScatterViews, scatter_views
 from jdcbct.simulate import Truth, volume_phantom
 
 # α, then the logarithms of β and of the two widths as fractions of the panel's.
-START_RANGE = ([-1.0, np.log(0.2), np.log(0.03), np.log(0.03)], [1.0, np.log(3.0), np.log(3.0), np.log(3.0)])
+_LOWEST_START = [-1.0, np.log(0.2), np.log(0.03), np.log(0.03)]
+_HIGHEST_START = [1.0, np.log(3.0), np.log(3.0), np.log(3.0)]
+_SHADOW_TRANSMISSION = 0.9
+
+
+class Effort(NamedTuple):
+    views: int
+    photons_per_view: float
+    network_steps: int
+    kernel_starts: int
+
+
+FULL = Effort(views=32, photons_per_view=2e5, network_steps=NetworkFit().steps, kernel_starts=20)
+QUICK = Effort(views=6, photons_per_view=2e4, network_steps=100, kernel_starts=3)
 
 
 class Trial(NamedTuple):
     signal: np.ndarray
+    """The measured signal at the nodes of every view."""
     open_signal: np.ndarray
     panel_mm: tuple[float, ...]
-    chosen: ScatterViews
+    simulated: ScatterViews
     tally: Tally
     truth: Truth
-    unseen: np.ndarray
+    is_scored: np.ndarray
     """Which of the truth's views were not simulated."""
 
 
-def set_up(scan: jdcbct.Scan, truth: Truth, views: int, histories: float) -> Trial:
-    geometry, curve = scan.geometry, volume_phantom(truth.red, truth.grid).curve
+def set_up(scan: jdcbct.Scan, truth: Truth, effort: Effort) -> Trial:
+    geometry = scan.geometry
+    curve = volume_phantom(truth.red, truth.grid).curve
     model = jdcbct.build_model(
         scan.beam, geometry, scan.flat, curve, scan.panel, scan.field_mm, scan.coherent_scatter
     )
-    chosen = scatter_views(geometry, min(views, max(1, geometry.views // 2)))
+    simulated = scatter_views(geometry, min(effort.views, max(1, geometry.views // 2)))
     tally = jdcbct.monte_carlo(
-        truth.red, truth.grid, geometry[chosen.views], model, jax.random.key(0), histories
+        truth.red, truth.grid, geometry[simulated.views], model, jax.random.key(0), effort.photons_per_view
     )
-    signal = np.asarray(restore(scan.data, model, scan.tube_output))
-    nodes = (shrink(np.asarray(image), NODES) for image in (signal, model.source.open_signal))
-    unseen = ~np.isin(truth.views, chosen.views)
-    return Trial(*nodes, geometry.panel_size, chosen, jax.device_get(tally), truth, unseen)
+    return Trial(
+        signal=shrink(np.asarray(restore(scan.data, model, scan.tube_output)), NODES),
+        open_signal=shrink(np.asarray(model.source.open_signal), NODES),
+        panel_mm=geometry.panel_size,
+        simulated=simulated,
+        tally=jax.device_get(tally),
+        truth=truth,
+        is_scored=~np.isin(truth.views, simulated.views),
+    )
 
 
 def errors(trial: Trial, cells: np.ndarray) -> dict[str, float]:
-    """Of an estimate for all views: its error in percent over the shadow, and what that adds to SPMAPE."""
-    truth, unseen = trial.truth, trial.unseen
-    estimate = expand(np.asarray(cells)[truth.views[unseen]], truth.flat.shape)
-    multiple, primary = truth.multiple[unseen], truth.primary[unseen]
+    """The error of an estimate for all views: in percent over the shadow, and as SPMAPE."""
+    truth = trial.truth
+    estimate = expand(np.asarray(cells)[truth.views[trial.is_scored]], truth.flat.shape)
+    multiple = truth.multiple[trial.is_scored]
+    primary = truth.primary[trial.is_scored]
+    shadow = (primary < _SHADOW_TRANSMISSION * truth.flat) & (multiple > 0)
     return {
-        "percent": round(mre(estimate, multiple, (primary < 0.9 * truth.flat) & (multiple > 0)), 3),
+        "percent": round(mre(estimate, multiple, shadow), 3),
         "spmape": round(spmape(estimate, multiple, primary, truth.flat), 5),
     }
 
 
-def held_to_tally(trial: Trial, fitted: np.ndarray) -> np.ndarray:
-    """As in the default method: held to the Monte Carlo at its views, and interpolated between them."""
-    tally, chosen = trial.tally, trial.chosen
-    there = jax.jit(match_to_tally)(fitted[chosen.views], tally.multiple, tally.multiple_error, chosen.modes)
-    return np.tensordot(chosen.weights, there, 1)
+def matched_to_tally(trial: Trial, fitted: np.ndarray) -> np.ndarray:
+    """As in `HybridScatter`: matched to the Monte Carlo at its views, and interpolated between them."""
+    simulated = trial.simulated
+    at_views = jax.jit(match_to_tally)(
+        fitted[simulated.views], trial.tally.multiple, trial.tally.multiple_error, simulated.modes
+    )
+    return np.tensordot(simulated.weights, at_views, 1)
 
 
-def compare(trial: Trial, steps: int) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """Each estimate, and the processor seconds of each fit once compiled."""
-    given = trial.signal[trial.chosen.views], trial.tally.multiple, trial.signal, trial.open_signal
-    estimates, seconds = {}, {}
-    for name, fit in (("kernel", KernelFit()), ("network", NetworkFit(steps))):
-        for _ in range(2):
-            began = time.process_time()
-            estimates[name] = np.asarray(fit(*given, trial.panel_mm, jax.random.key(1)))
-        seconds[name] = round(time.process_time() - began, 2)
-        estimates[f"{name}, held"] = held_to_tally(trial, estimates[name])
-    return estimates, seconds
+def estimates_of(trial: Trial, network_steps: int) -> dict[str, np.ndarray]:
+    """The kernel's and the network's estimates. Those named "held" are then matched to the Monte Carlo."""
+    inputs = (trial.signal[trial.simulated.views], trial.tally.multiple, trial.signal, trial.open_signal)
+    estimates = {}
+    for name, fit in (("kernel", KernelFit()), ("network", NetworkFit(network_steps))):
+        estimates[name] = np.asarray(fit(*inputs, trial.panel_mm, jax.random.key(1)))
+        estimates[f"{name}, held"] = matched_to_tally(trial, estimates[name])
+    return estimates
 
 
-def from_random_starts(trial: Trial, count: int) -> list[float]:
-    given = trial.signal[trial.chosen.views], trial.open_signal, trial.tally.multiple, trial.panel_mm
-    starts = np.random.default_rng(0).uniform(*START_RANGE, (count, 1, 4)).astype(np.float32)
-    kernels = (jdcbct.fit_kernel(*given, starts=start) for start in starts)
-    fits = (jdcbct.multiple_scatter(k, trial.signal, trial.open_signal, trial.panel_mm) for k in kernels)
-    return [errors(trial, fit)["percent"] for fit in fits]
+def from_random_starts(trial: Trial, count: int) -> dict[str, float]:
+    """The least and the greatest error of the kernel, in percent, over this many starts of its fit."""
+    inputs = (trial.signal[trial.simulated.views], trial.open_signal, trial.tally.multiple, trial.panel_mm)
+    starts = np.random.default_rng(0).uniform(_LOWEST_START, _HIGHEST_START, (count, 1, 4))
+    percents = []
+    for start in starts.astype(np.float32):
+        kernel = jdcbct.fit_kernel(*inputs, starts=start)
+        estimate = jdcbct.multiple_scatter(kernel, trial.signal, trial.open_signal, trial.panel_mm)
+        percents.append(errors(trial, estimate)["percent"])
+    spread_percent = round(100 * (max(percents) / min(percents) - 1), 2)
+    return {"least": min(percents), "most": max(percents), "spread_percent": spread_percent}
 
 
 def draw(path: Path, trial: Trial, estimates: dict[str, np.ndarray]) -> None:
-    from matplotlib.figure import Figure
-
-    number = np.flatnonzero(trial.unseen)[trial.unseen.sum() // 4]
-    view, true = trial.truth.views[number], trial.truth.multiple[number]
+    scored = np.flatnonzero(trial.is_scored)
+    index = scored[len(scored) // 4]
+    view = trial.truth.views[index]
+    true = trial.truth.multiple[index]
     figure = Figure(figsize=(11, 2.3), dpi=80, layout="constrained")
     first, *others = figure.subplots(1, 1 + len(estimates), subplot_kw={"xticks": [], "yticks": []})
     figure.colorbar(first.imshow(true, origin="lower"), label="counts")
@@ -107,40 +131,44 @@ def draw(path: Path, trial: Trial, estimates: dict[str, np.ndarray]) -> None:
     for axes, (name, cells) in zip(others, estimates.items(), strict=True):
         error = 100 * (expand(cells[view], true.shape) / true - 1)
         picture = axes.imshow(error, origin="lower", cmap="RdBu_r", vmin=-10, vmax=10)
-        axes.set_title(name)
+        axes.set_title(name.replace("held", "matched"))
     figure.colorbar(picture, ax=others, label="error, %")
     with atomic_output(path) as draft:
         figure.savefig(draft, format="png")
 
 
+def measure(scan: jdcbct.Scan, truth: Truth, effort: Effort, picture: Path | None = None) -> dict[str, Any]:
+    """The errors of each estimate, and of the kernel from random starts."""
+    trial = set_up(scan, truth, effort)
+    estimates = estimates_of(trial, effort.network_steps)
+    if picture is not None:
+        draw(picture, trial, estimates)
+    return {
+        "unseen_views": int(trial.is_scored.sum()),
+        **{name: errors(trial, cells) for name, cells in estimates.items()},
+        "starts": from_random_starts(trial, effort.kernel_starts),
+    }
+
+
 def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", type=Path)
     parser.add_argument("--truth", type=Path, help="default: beside the scan")
     parser.add_argument("--figure", type=Path, metavar="FILE.png")
     parser.add_argument("--quick", action="store_true", help="few photons, views, steps and starts")
     arguments = parser.parse_args(words)
-    views, histories, steps, starts = (
-        (6, 2e4, 100, 3) if arguments.quick else (32, 2e5, NetworkFit().steps, 20)
-    )
+    truth_file = arguments.truth or truth_path(arguments.scan)
     try:
-        beside = arguments.truth or truth_path(arguments.scan)
         if arguments.figure is not None:
-            check_output(arguments.figure, [arguments.scan, beside])
-        scan, truth = jdcbct.read_scan(arguments.scan), read_truth(beside)
+            check_output(arguments.figure, [arguments.scan, truth_file])
+        scan = jdcbct.read_scan(arguments.scan)
+        truth = jdcbct.read_truth(truth_file)
         if not truth.multiple.any():
-            parser.error(f"{beside} holds no multiple scatter; simulate the scan with scatter")
-        trial = set_up(scan, truth, views, histories)
-        estimates, seconds = compare(trial, steps)
-        percents = from_random_starts(trial, starts)
+            parser.error(f"{truth_file} holds no multiple scatter; simulate the scan with scatter")
+        figures = measure(scan, truth, QUICK if arguments.quick else FULL, arguments.figure)
     except jdcbct.InputError as error:
         parser.error(str(error))
-    if arguments.figure is not None:
-        draw(arguments.figure, trial, estimates)
-    figures = {name: errors(trial, cells) for name, cells in estimates.items()}
-    spread = round(100 * (max(percents) / min(percents) - 1), 2)
-    figures["starts"] = {"least": min(percents), "most": max(percents), "spread_percent": spread}
-    print(json.dumps({"unseen_views": int(trial.unseen.sum()), **figures, "seconds": seconds}))
+    print(json.dumps(figures))
 
 
 if __name__ == "__main__":

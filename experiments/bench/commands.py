@@ -1,8 +1,9 @@
-"""Running the product's commands inside an experiment, which ends if one fails."""
+"""Running the product's commands inside an experiment."""
 
 from jdcbct.cli import main
 
 
 def run(*words: object) -> None:
+    """Run `jdcbct` with these words in this process, and raise if it fails."""
     if main([str(word) for word in words]):
-        raise SystemExit(f"jdcbct {words[0]} failed")
+        raise RuntimeError(f"jdcbct {words[0]} failed")

@@ -1,1 +1,1 @@
-"""The paper's evaluation. `python -m experiments.paper` runs it all; docs/results.md has the outcome."""
+"""The paper's evaluation, on any scan that has a truth. `python -m experiments.paper` runs it."""

@@ -1,21 +1,23 @@
 """All of the paper's experiments, on each scan. An interrupted run resumes where it stopped."""
 
-import contextlib
-import io
+import json
 
 from experiments import multiple_scatter
 from experiments.paper import ablation, convergence, scatter_maps, slices, tables
-from experiments.paper.study import Case, main
+from experiments.paper.study import Case, parse_cases
+from jdcbct.cli import runtime
 from jdcbct.io.atomic import atomic_output
 
 
 def kernel_against_network(case: Case) -> None:
     path = case.cache / "multiple_scatter.json"
     if not path.exists():
-        words = [str(case.path), "--figure", str(case.folder / "multiple_scatter.png")]
-        with atomic_output(path) as draft, contextlib.redirect_stdout(io.StringIO()) as printed:
-            multiple_scatter.main(words + ["--quick"] * case.quick)
-            draft.write_text(printed.getvalue())
+        effort = multiple_scatter.QUICK if case.quick else multiple_scatter.FULL
+        figures = multiple_scatter.measure(
+            case.scan, case.truth, effort, case.folder / "multiple_scatter.png"
+        )
+        with atomic_output(path) as draft:
+            draft.write_text(json.dumps(figures))
     print(f"\n{case.name}: multiple scatter\n\n{path.read_text()}", flush=True)
 
 
@@ -26,5 +28,12 @@ def run(case: Case) -> None:
         kernel_against_network(case)
 
 
+def main() -> None:
+    cases = parse_cases(__doc__)
+    runtime.configure()
+    for case in cases:
+        run(case)
+
+
 if __name__ == "__main__":
-    main(run, __doc__)
+    main()

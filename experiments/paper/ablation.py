@@ -1,4 +1,4 @@
-"""Hardening and scatter taken apart: each correction alone, on data with and without scatter."""
+"""The corrections of beam hardening and of scatter, each alone, on data with and without scatter."""
 
 import dataclasses
 
@@ -6,10 +6,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from experiments.paper.slices import draw
-from experiments.paper.study import Case, main
+from experiments.paper.study import Case
 from experiments.paper.tables import tabulate
-from jdcbct import Scan, make_method, reconstruct
-from jdcbct._util.nodes import shrink
+from jdcbct import Scan, make_method, reconstruct, shrink
 from jdcbct.baselines import uncorrected
 from jdcbct.projection.coverage import coverage
 from jdcbct.simulate import Truth
@@ -18,21 +17,22 @@ from jdcbct.simulate import Truth
 def without_scatter(scan: Scan, truth: Truth) -> Scan:
     """The scan less its true scatter, which is interpolated between the truth's views. The noise stays."""
     orbit = coverage(scan.geometry).orbit
-    position = (np.asarray(scan.geometry.angles_deg, float) - np.rad2deg(orbit.start)) % 360
-    knots, first = np.unique(position[truth.views], return_index=True)
+    position_deg = (np.asarray(scan.geometry.angles_deg, float) - np.rad2deg(orbit.start)) % 360
+    knots_deg, first = np.unique(position_deg[truth.views], return_index=True)
     known = shrink(truth.scatter[first], scan.geometry.shape)
     if orbit.closed:
-        spline = CubicSpline([*knots, knots[0] + 360], [*known, known[0]], bc_type="periodic")
+        spline = CubicSpline([*knots_deg, knots_deg[0] + 360], [*known, known[0]], bc_type="periodic")
     else:
-        spline = CubicSpline(knots, known)
-    scatter = spline(position) * (1 - scan.beam.background_fraction)
+        spline = CubicSpline(knots_deg, known)
+    scatter = spline(position_deg) * (1 - scan.beam.background_fraction)
     if scan.tube_output is not None:
         scatter *= scan.tube_output[:, None, None]
     return dataclasses.replace(scan, data=(scan.data - scatter).astype(np.float32))
 
 
 def run(case: Case) -> dict[str, dict[str, float]]:
-    measured, primary = case.scan, without_scatter(case.scan, case.truth)
+    measured = case.scan
+    primary = without_scatter(measured, case.truth)
     plain = uncorrected(measured, linearise=False)
     hardening_only = dataclasses.replace(
         make_method("default", measured), name="hardening", scatter=None, fits_data=False
@@ -46,7 +46,3 @@ def run(case: Case) -> dict[str, dict[str, float]]:
         results["joint"] = case.result("default")
     draw(case, "ablation", results)
     return tabulate(case, "ablation", results)
-
-
-if __name__ == "__main__":
-    main(run, __doc__)

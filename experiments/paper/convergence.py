@@ -6,7 +6,9 @@ coincide, and barely determine the slice's finest detail; one curve shows that t
 """
 
 import dataclasses
+import functools
 import json
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +18,7 @@ from matplotlib.figure import Figure
 
 import jdcbct
 from experiments.paper.pictures import save
-from experiments.paper.study import Case, main
+from experiments.paper.study import Case
 from jdcbct import ImageUpdate, Method, PaperSart, Problem, Schedule, WeightedSart
 from jdcbct.baselines.proximal import ProxPolyquant
 from jdcbct.baselines.water_bench import central_beam
@@ -28,35 +30,54 @@ from jdcbct.simulate.specimen import average_onto
 from jdcbct.solver import loop
 
 PASSES = 20
-_VIEWS, _PIXELS = (720, 96), (256, 32)  # full, then quick
-_REPORTED = (0, 1, 3, 10, 20)
-# The update, its relaxation, and the views in a subset.
-SOLVERS: dict[str, tuple[ImageUpdate, float, int]] = {
-    "default update": (WeightedSart(smoothing=0), 1.0, 12),
-    "paper update": (PaperSart(), 1.5, 1),
-    "Prox-Polyquant": (ProxPolyquant(smoothing=None), 8.0, 24),
+REPORTED_PASSES = (0, 1, 3, 10, 20)
+
+
+class Solver(NamedTuple):
+    update: ImageUpdate
+    relaxation: float
+    views_per_subset: int
+
+
+class Slice(NamedTuple):
+    scan: jdcbct.Scan
+    grid: jdcbct.Grid
+    red: Float[np.ndarray, "1 y x"]
+
+
+SOLVERS = {
+    "default update": Solver(WeightedSart(smoothing=0), relaxation=1.0, views_per_subset=12),
+    "paper update": Solver(PaperSart(), relaxation=1.5, views_per_subset=1),
+    "Prox-Polyquant": Solver(ProxPolyquant(smoothing=None), relaxation=8.0, views_per_subset=24),
 }
 
 
-def slice_scan(
-    case: Case, offset_pixels: float
-) -> tuple[jdcbct.Scan, jdcbct.Grid, Float[np.ndarray, "1 y x"]]:
+def slice_scan(case: Case, offset_pixels: float) -> Slice:
     """A fan-beam scan of the case's central slice, in voxels the size of a pixel at the axis."""
-    views, pixels, built_in = _VIEWS[case.quick], _PIXELS[case.quick], case.source in PHANTOMS
-    cone = scanner_for(case.source).geometry() if built_in else case.scan.geometry
-    beam = scanner_for(case.source).beam() if built_in else central_beam(case.scan.beam)
-    sod, sdd = float(np.mean(cone.source_to_axis)), float(np.mean(cone.source_to_detector))
+    views = 96 if case.quick else 720
+    pixels = 32 if case.quick else 256
+    if case.source in PHANTOMS:
+        cone = scanner_for(case.source).geometry()
+        beam = scanner_for(case.source).beam()
+        red_on = phantom(case.source).red_on
+    else:
+        cone = case.scan.geometry
+        beam = central_beam(case.scan.beam)
+        red_on = functools.partial(average_onto, case.truth.red, case.truth.grid)
+    to_axis_mm = float(np.mean(cone.source_to_axis))
+    to_panel_mm = float(np.mean(cone.source_to_detector))
     voxel_mm = 2 * coverage(cone).radius / pixels
-    angles, pitch = np.arange(views) * 360 / views, voxel_mm * sdd / sod
-    fan = jdcbct.Geometry.circular(angles, sod, sdd, (1, pixels), pitch, (0, offset_pixels * pitch))
-    grid = jdcbct.Grid((1, pixels, pixels), voxel_mm)
-    red = (
-        phantom(case.source).red_on(grid) if built_in else average_onto(case.truth.red, case.truth.grid, grid)
+    pixel_mm = voxel_mm * to_panel_mm / to_axis_mm
+    angles_deg = np.arange(views) * 360 / views
+    fan = jdcbct.Geometry.circular(
+        angles_deg, to_axis_mm, to_panel_mm, (1, pixels), pixel_mm, (0, offset_pixels * pixel_mm)
     )
+    grid = jdcbct.Grid((1, pixels, pixels), voxel_mm)
+    red = red_on(grid)
     beam = dataclasses.replace(beam, background_fraction=0.0)
     model = jdcbct.build_model(beam, fan, curve=jdcbct.polyquant_curve())
     data = np.asarray(jdcbct.primary(red, grid, fan, model))
-    return jdcbct.Scan(data, np.asarray(model.source.open_signal), fan, beam), grid, red
+    return Slice(jdcbct.Scan(data, np.asarray(model.source.open_signal), fan, beam), grid, red)
 
 
 @eqx.filter_jit
@@ -73,27 +94,26 @@ def _images(problem: Problem, method: Method) -> Float[Array, "passes 1 y x"]:
     )
 
 
-def rmse_by_pass(
-    scan: jdcbct.Scan, grid: jdcbct.Grid, red: np.ndarray, update: ImageUpdate, relaxation: float, subset: int
-) -> Float[np.ndarray, " passes"]:
-    """Over the object: the vacuum around it would only dilute the error."""
-    steps = Schedule([1] * PASSES, relaxation, effort=0)
-    method = Method("convergence", None, update, steps, jdcbct.polyquant_curve(), subset)
+def rmse_by_pass(scanned: Slice, solver: Solver) -> list[float]:
+    """The error is taken over the object, since the vacuum around it would only dilute it."""
+    steps = Schedule([1] * PASSES, solver.relaxation, effort=0)
+    curve = jdcbct.polyquant_curve()
+    method = Method("convergence", None, solver.update, steps, curve, solver.views_per_subset)
+    problem = jdcbct.prepare(scanned.scan, method, scanned.grid)
     # The noise estimate would mistake the slice's fine detail for noise.
-    problem = eqx.tree_at(lambda p: p.noise.gain, jdcbct.prepare(scan, method, grid), np.float32(0))
-    return np.array([rmse(image, red, red > 0) for image in np.asarray(_images(problem, method))])
+    problem = eqx.tree_at(lambda posed: posed.noise.gain, problem, np.float32(0))
+    return [rmse(image, scanned.red, scanned.red > 0) for image in np.asarray(_images(problem, method))]
 
 
-def run(case: Case) -> dict[str, np.ndarray]:
-    path = (case.folder if case.source in PHANTOMS else case.cache) / "convergence.json"
-    if not path.exists():
-        data = slice_scan(case, 0.25)
-        found = {label: rmse_by_pass(*data, *solver).tolist() for label, solver in SOLVERS.items()}
-        centred = rmse_by_pass(*slice_scan(case, 0.0), *SOLVERS["default update"])
-        found["default update, centred panel"] = centred.tolist()
-        with atomic_output(path) as draft:
-            draft.write_text(json.dumps(found))
-    curves = {label: np.array(errors) for label, errors in json.loads(path.read_text()).items()}
+def _measured(case: Case) -> dict[str, list[float]]:
+    interleaved = slice_scan(case, offset_pixels=0.25)
+    curves = {label: rmse_by_pass(interleaved, solver) for label, solver in SOLVERS.items()}
+    centred = slice_scan(case, offset_pixels=0.0)
+    curves["default update, centred panel"] = rmse_by_pass(centred, SOLVERS["default update"])
+    return curves
+
+
+def _draw(case: Case, curves: dict[str, list[float]]) -> None:
     figure = Figure((6, 4), layout="constrained")
     axes = figure.subplots()
     for label, errors in curves.items():
@@ -101,10 +121,19 @@ def run(case: Case) -> dict[str, np.ndarray]:
     axes.set(xlabel="passes over the views", ylabel="RMSE of RED", xticks=range(0, PASSES + 1, 5))
     figure.legend(loc="outside upper center", ncols=2)
     save(figure, case.folder / "convergence.png")
-    rows = [[label, *(f"{errors[n]:.2g}" for n in _REPORTED)] for label, errors in curves.items()]
-    case.publish("convergence", ["RMSE after passes", *map(str, _REPORTED)], rows)
+
+
+def run(case: Case) -> dict[str, list[float]]:
+    # A built-in phantom's cone-beam scan is not needed here, and `case.cache` would simulate it.
+    folder = case.folder if case.source in PHANTOMS else case.cache
+    path = folder / "convergence.json"
+    if not path.exists():
+        with atomic_output(path) as draft:
+            draft.write_text(json.dumps(_measured(case)))
+    curves = json.loads(path.read_text())
+    _draw(case, curves)
+    rows = [
+        [label, *(f"{errors[passes]:.2g}" for passes in REPORTED_PASSES)] for label, errors in curves.items()
+    ]
+    case.publish("convergence", ["RMSE after passes", *map(str, REPORTED_PASSES)], rows)
     return curves
-
-
-if __name__ == "__main__":
-    main(run, __doc__)

@@ -6,42 +6,45 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.paper.pictures import save
-from experiments.paper.study import Case, main
+from experiments.paper.study import Case
 from jdcbct import Result
 from jdcbct.metrics import resample
 
-_WINDOW_RED, _ERROR_RED = (0.6, 1.4), 0.12
+_WINDOW_RED = {"vmin": 0.6, "vmax": 1.4}
+_ERROR_WINDOW_RED = {"vmin": -0.12, "vmax": 0.12}
+_MARGIN_VOXELS = 4
 
 
 def draw(case: Case, name: str, results: Mapping[str, Result]) -> None:
+    """Save the picture of these results under this name."""
     truth = case.truth
-    box = tuple(slice(max(a.min() - 4, 0), a.max() + 5) for a in np.nonzero(truth.mask))
-    volumes = {"truth": truth.red[box]} | {
-        label: resample(result.red, result.grid, truth.grid)[box] for label, result in results.items()
-    }
-    (height, depth, width), size = volumes["truth"].shape, truth.grid.voxel_size
-    tall = [depth * size[1] / (width * size[2])] * 2 + [height * size[0] / (depth * size[1])] * 2
-    figure = Figure((1.6 * len(volumes) + 0.9, 1.6 * sum(tall) + 0.4), layout="constrained")
-    axes = figure.subplots(4, len(volumes), height_ratios=tall)
+    box = tuple(
+        slice(max(indices.min() - _MARGIN_VOXELS, 0), indices.max() + _MARGIN_VOXELS + 1)
+        for indices in np.nonzero(truth.mask)
+    )
+    volumes = {"truth": truth.red[box]}
+    for label, result in results.items():
+        volumes[label] = resample(result.red, result.grid, truth.grid)[box]
+    shape = volumes["truth"].shape
+    cuts = (np.s_[shape[0] // 2], np.s_[::-1, :, shape[2] // 2])
+    height_mm, depth_mm, width_mm = np.multiply(shape, truth.grid.voxel_size)
+    row_heights = np.repeat([depth_mm / width_mm, height_mm / depth_mm], 2)
+
+    figure = Figure((1.6 * len(volumes) + 0.9, 1.6 * row_heights.sum() + 0.4), layout="constrained")
+    axes = figure.subplots(4, len(volumes), height_ratios=row_heights)
     for column, (label, volume) in zip(axes.T, volumes.items(), strict=True):
         column[0].set_title(label, fontsize=10)
-        for (above, below), cut in zip(
-            column.reshape(2, 2), (np.s_[height // 2], np.s_[::-1, :, width // 2]), strict=True
-        ):
-            image = above.imshow(volume[cut], "gray", vmin=_WINDOW_RED[0], vmax=_WINDOW_RED[1], aspect="auto")
-            miss = (volume - volumes["truth"])[cut]
-            error = below.imshow(miss, "RdBu_r", vmin=-_ERROR_RED, vmax=_ERROR_RED, aspect="auto")
+        error = volume - volumes["truth"]
+        for (above, below), cut in zip(column.reshape(2, 2), cuts, strict=True):
+            picture = above.imshow(volume[cut], "gray", aspect="auto", **_WINDOW_RED)
+            error_picture = below.imshow(error[cut], "RdBu_r", aspect="auto", **_ERROR_WINDOW_RED)
             below.set_visible(label != "truth")
             above.set_axis_off()
             below.set_axis_off()
-    figure.colorbar(image, ax=axes[0], label="RED", pad=0.01)
-    figure.colorbar(error, ax=axes[1], label="error", pad=0.01)
+    figure.colorbar(picture, ax=axes[0], label="RED", pad=0.01)
+    figure.colorbar(error_picture, ax=axes[1], label="error", pad=0.01)
     save(figure, case.folder / f"{name}.png")
 
 
 def run(case: Case) -> None:
     draw(case, "slices", case.results())
-
-
-if __name__ == "__main__":
-    main(run, __doc__)

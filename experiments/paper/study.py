@@ -6,16 +6,28 @@ import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jdcbct
-from jdcbct import METHODS
-from jdcbct.cli import runtime
 from jdcbct.io.native.scan_file import read_geometry
-from jdcbct.io.native.truth_file import read_truth, truth_path, write_truth
-from jdcbct.simulate import PHANTOMS, SCANNERS, Truth, phantom, scanner_for, simulate_scan
+from jdcbct.io.native.truth_file import truth_path, write_truth
+from jdcbct.simulate import PHANTOMS, SCANNERS, Truth, scanner_for
 
-ORDER = (*METHODS[2:], "paper", "default")  # as in the paper's tables: ours last
-_VIEWS, _PIXELS, _HISTORIES, _SCATTER_VIEWS = (240, 36), (96, 32), (2e5, 2e4), (36, 6)  # full, then quick
+# As in the paper's tables, with ours last.
+ORDER = ("uncorrected", "ibhc", "pmsc", "fasks", "polysks", "paper", "default")
+
+
+class _Size(NamedTuple):
+    """Of a simulated scan."""
+
+    views: int
+    pixels: int
+    histories: float
+    scatter_views: int
+
+
+_FULL = _Size(views=240, pixels=96, histories=2e5, scatter_views=36)
+_QUICK = _Size(views=36, pixels=32, histories=2e4, scatter_views=6)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +53,16 @@ class Case:
     def path(self) -> Path:
         if self.source not in PHANTOMS:
             return Path(self.source)
-        path, scanner, size = self.folder / "scan.h5", scanner_for(self.source), self.quick
+        path = self.folder / "scan.h5"
         if not path.exists():
-            scan, truth = simulate_scan(
-                phantom(self.source),
-                scanner.geometry(_VIEWS[size], _PIXELS[size]),
+            scanner = scanner_for(self.source)
+            size = _QUICK if self.quick else _FULL
+            scan, truth = jdcbct.simulate_scan(
+                jdcbct.phantom(self.source),
+                scanner.geometry(size.views, size.pixels),
                 scanner.beam(),
-                histories=_HISTORIES[size],
-                scatter_view_count=_SCATTER_VIEWS[size],
+                histories=size.histories,
+                scatter_view_count=size.scatter_views,
             )
             write_truth(truth_path(path), truth)
             jdcbct.write_scan(path, scan)
@@ -56,12 +70,14 @@ class Case:
 
     @functools.cached_property
     def scan(self) -> jdcbct.Scan:
-        widest = max(read_geometry(self.path).shape)
-        return jdcbct.read_scan(self.path, max(1, widest // _PIXELS[True]) if self.quick else 1)
+        if not self.quick:
+            return jdcbct.read_scan(self.path)
+        pixels = max(read_geometry(self.path).shape)
+        return jdcbct.read_scan(self.path, binning=max(1, pixels // _QUICK.pixels))
 
     @functools.cached_property
     def truth(self) -> Truth:
-        return read_truth(truth_path(self.path))
+        return jdcbct.read_truth(truth_path(self.path))
 
     @functools.cached_property
     def cache(self) -> Path:
@@ -87,23 +103,24 @@ class Case:
     def publish(self, name: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         """Print a Markdown table and keep it in the case's folder."""
         table = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
-        (self.folder / f"{name}.md").write_text(table)
+        (self.folder / f"{name}.md").write_text(table, encoding="utf-8")
         print(f"\n{self.name}: {name}\n\n{table}", flush=True)
 
 
 def parse_cases(description: str | None, arguments: Sequence[str] | None = None) -> list[Case]:
     parser = argparse.ArgumentParser(description=description)
-    add = parser.add_argument
-    add(
+    parser.add_argument(
         "sources",
         nargs="*",
         default=list(SCANNERS),
         metavar="SCAN",
         help="NAME.h5 with NAME_truth.h5 beside it, or a phantom to simulate; by default the paper's four",
     )
-    add("--quick", action="store_true", help="a tiny size that only shows that the experiment runs")
-    add("--methods", nargs="+", choices=ORDER, default=ORDER, help="compare only these")
-    add(
+    parser.add_argument(
+        "--quick", action="store_true", help="a tiny size that only shows that the experiment runs"
+    )
+    parser.add_argument("--methods", nargs="+", choices=ORDER, default=ORDER, help="compare only these")
+    parser.add_argument(
         "--output",
         type=Path,
         default=Path(__file__).parents[1] / "output",
@@ -111,16 +128,10 @@ def parse_cases(description: str | None, arguments: Sequence[str] | None = None)
     )
     given = parser.parse_args(arguments)
     for source in given.sources:
-        if source not in PHANTOMS and not (Path(source).is_file() and truth_path(source).is_file()):
+        has_truth = Path(source).is_file() and truth_path(source).is_file()
+        if source not in PHANTOMS and not has_truth:
             parser.error(
                 f"{source} is neither a phantom ({', '.join(PHANTOMS)}) nor a scan file with "
                 f"{truth_path(source).name} beside it"
             )
     return [Case(source, given.output, given.quick, given.methods) for source in given.sources]
-
-
-def main(experiment: Callable[[Case], object], description: str | None) -> None:
-    cases = parse_cases(description)
-    runtime.configure()
-    for case in cases:
-        experiment(case)

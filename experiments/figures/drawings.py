@@ -1,22 +1,26 @@
-"""Draw docs/figures/geometry.png from the package's own geometry."""
-
-from pathlib import Path
+"""The manual's drawing of the source, the panel and the axes, from the package's own geometry."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Arc, Circle
 
 import jdcbct
+from experiments.figures.workspace import Workspace
 
-ANGLE_DEG, SOD, SDD, OFFSET, WIDTH = 30.0, 500.0, 800.0, 110.0, 400.0
+ANGLE_DEG = 30.0
+SOD_MM = 500.0
+SDD_MM = 800.0
+OFFSET_MM = 110.0
+WIDTH_MM = 400.0
 
 
-def main() -> None:
-    view = jdcbct.Geometry.circular([ANGLE_DEG], SOD, SDD, (4, 8), WIDTH / 8, (0, OFFSET))[0]
-    source, across, normal = (np.asarray(a)[:2] for a in view.frame())
-    foot = source + SDD * normal
-    centre = foot + OFFSET * across
-    first, last = centre - WIDTH / 2 * across, centre + WIDTH / 2 * across
+def draw_geometry(workspace: Workspace) -> None:
+    view = jdcbct.Geometry.circular([ANGLE_DEG], SOD_MM, SDD_MM, (4, 8), WIDTH_MM / 8, (0, OFFSET_MM))[0]
+    source, across, normal = (np.asarray(vector)[:2] for vector in view.frame())
+    foot = source + SDD_MM * normal
+    centre = foot + OFFSET_MM * across
+    first = centre - WIDTH_MM / 2 * across
+    last = centre + WIDTH_MM / 2 * across
     figure = Figure(figsize=(6.4, 6.4), layout="constrained")
     axes = figure.subplots()
 
@@ -25,7 +29,7 @@ def main() -> None:
 
     axes.fill(*np.transpose([source, first, last]), color="gold", alpha=0.25)
     axes.plot(*np.transpose([first, last]), color="tab:blue", linewidth=4)
-    for line in ([source, foot], [(0, 0), (0, -SOD)]):
+    for line in ([source, foot], [(0, 0), (0, -SOD_MM)]):
         axes.plot(*np.transpose(line), "k--", linewidth=0.8)
     axes.plot(*np.transpose([source, centre, (0, 0)]), "ko")
     axes.add_patch(Circle((0, 0), 70, fill=False, color="grey"))
@@ -38,9 +42,9 @@ def main() -> None:
         "x": (240, -8),
         "y": (8, 170),
         "θ": (60, -285),
-        "θ = 0": (-35, -SOD - 30),
+        "θ = 0": (-35, -SOD_MM - 30),
         "source": source + np.array([15, -15]),
-        "SOD": source + 0.45 * SOD * normal + 12 * across,
+        "SOD": source + 0.45 * SOD_MM * normal + 12 * across,
         "SDD − SOD": (-235, 130),
         "column 0": first + np.array([-110, -30]),
         "column offset": foot + np.array([-125, 75]),
@@ -51,8 +55,4 @@ def main() -> None:
         axes.text(*place, text, color="tab:red" if "offset" in text else "black")
     axes.set(aspect="equal", xlim=(-380, 380), ylim=(-550, 500))
     axes.axis("off")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "geometry.png", dpi=90)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(workspace.pictures / "geometry.png", dpi=90)

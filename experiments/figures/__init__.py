@@ -1,0 +1,1 @@
+"""The manual's measured figures. `python -m experiments.figures FOLDER` measures them all again."""
