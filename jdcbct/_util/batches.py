@@ -11,7 +11,21 @@ import jax
 
 from jdcbct._util.errors import InputError
 
+# The memory of an accelerator that does not say how much it has, and the least that one is taken to have.
 _USUAL_DEVICE_BYTES = 16 * 2**30
+_LEAST_DEVICE_BYTES = 2**28
+# One step may use this part of that memory. A ray and a photon in flight need about so many bytes.
+_STEPS_IN_MEMORY = 16
+_RAY_BYTES = 2**10
+_PHOTON_BYTES = 2**12
+# These fill any accelerator.
+_MOST_RAYS = 2**18
+_MOST_PHOTONS = 2**16
+
+
+def steps_to_cover(count: Any, per_step: int) -> Any:
+    """Return `count / per_step`, rounded up. The count may be traced."""
+    return -(-count // per_step)
 
 
 class Batches(eqx.Module):
@@ -19,7 +33,7 @@ class Batches(eqx.Module):
 
     Args:
         projected_views: The most views that are projected side by side.
-        backprojected_views: The most that are added to the volume at once.
+        backprojected_views: The most views that are added to the volume at once.
         slabs: The slabs of depth that the projector crosses in a step.
         rays: The single scatter's rays in a step.
         photons: The Monte Carlo's photons in flight.
@@ -37,44 +51,57 @@ class Batches(eqx.Module):
     fixed_trips: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
-        for name in (field.name for field in dataclasses.fields(self) if field.name != "fixed_trips"):
-            if not isinstance(size := getattr(self, name), Integral) or size < 1:
-                raise InputError(f"the batch size `{name}` must be a whole number from 1 up, not {size!r}")
+        for field in dataclasses.fields(self):
+            if field.name == "fixed_trips":
+                continue
+            size = getattr(self, field.name)
+            if not isinstance(size, Integral) or size < 1:
+                raise InputError(
+                    f"the batch size `{field.name}` must be a whole number from 1 up, not {size!r}"
+                )
 
     @classmethod
     def for_platform(cls, platform: str, memory_bytes: float = _USUAL_DEVICE_BYTES) -> Batches:
-        """The sizes that suit one kind of device.
+        """Return the sizes that suit one kind of device.
 
         Args:
             platform: "cpu", or any other of JAX's, which is taken for an accelerator.
-            memory_bytes: One accelerator's memory.
+            memory_bytes: One accelerator's memory, in bytes.
         """
         if platform == "cpu":
             return cls()
-        # In powers of two, so that devices of about one size share compiled code.
-        step_bytes = 2 ** (int(max(memory_bytes, 2**28)).bit_length() - 5)
-        rays, photons = min(step_bytes // 2**10, 2**18), min(step_bytes // 2**12, 2**16)
-        return cls(12, 24, 128, rays, photons, step_bytes, fixed_trips=True)
+        # Rounded down to a power of two, so that devices of about one size share compiled code.
+        doublings = int(max(memory_bytes, _LEAST_DEVICE_BYTES)).bit_length() - 1
+        step_bytes = 2**doublings // _STEPS_IN_MEMORY
+        return cls(
+            projected_views=12,
+            backprojected_views=24,
+            slabs=128,
+            rays=min(step_bytes // _RAY_BYTES, _MOST_RAYS),
+            photons=min(step_bytes // _PHOTON_BYTES, _MOST_PHOTONS),
+            table_bytes=step_bytes,
+            fixed_trips=True,
+        )
 
     @classmethod
     def for_device(cls, device: Any = None) -> Batches:
-        """The sizes that suit a device and its memory.
+        """Return the sizes that suit a device and its memory.
 
         Args:
             device: One of `jax.local_devices()`; by default the first.
         """
         device = device or jax.local_devices()[0]
-        return cls.for_platform(
-            device.platform, (device.memory_stats() or {}).get("bytes_limit", _USUAL_DEVICE_BYTES)
-        )
+        statistics = device.memory_stats() or {}
+        return cls.for_platform(device.platform, statistics.get("bytes_limit", _USUAL_DEVICE_BYTES))
 
     def views_per_step(self, views: int, most: int, bytes_per_view: int) -> int:
-        """An even share of `views`, so that little of the last step is padding.
+        """Return an even share of the views, so that little of the last step is padding.
 
         Args:
-            views: How many there are.
+            views: How many views there are.
             most: `projected_views` or `backprojected_views`.
             bytes_per_view: The size of one view's tables.
         """
-        steps = -(-views // max(1, min(self.table_bytes // bytes_per_view, most)))
-        return -(-views // steps)
+        views_that_fit = max(1, min(self.table_bytes // bytes_per_view, most))
+        steps = steps_to_cover(views, views_that_fit)
+        return steps_to_cover(views, steps)

@@ -75,10 +75,11 @@ def warn_of_data(message: str) -> None:
 
 
 def refusal_in(error: Exception) -> str | None:
-    """What to tell the user of an error that they can mend; None for a bug."""
+    """Return what to tell the user of an error that they can mend, or None for a bug."""
     message = str(error)
     if isinstance(error, MemoryError) or _NO_MEMORY.search(message):
-        detail = f" ({message.strip().splitlines()[-1][:200]})" if message.strip() else ""
+        lines = message.strip().splitlines()
+        detail = f" ({lines[-1][:200]})" if lines else ""
         return (
             f"out of memory{detail}; use larger voxels or fewer pixels, or allow more memory "
             "(`ulimit -v`, or the container's or the job's limit)"

@@ -18,11 +18,11 @@ _stored = Primitive("stored")
 
 
 def _opaque_call(context: Any, array: Any) -> Any:
+    """Lower the identity as a call to a function that XLA may not inline."""
     module = context.module_context
+    signature = ir.FunctionType.get([array.type], [array.type])
     with ir.InsertionPoint(module.module.body):
-        identity = func.FuncOp(
-            "stored", ir.FunctionType.get([array.type], [array.type]), visibility="private"
-        )
+        identity = func.FuncOp("stored", signature, visibility="private")
         module.symbol_table.insert(identity)
         with ir.InsertionPoint(identity.add_entry_block()):
             func.ReturnOp(list(identity.arguments))
@@ -40,7 +40,7 @@ mlir.register_lowering(_stored, _opaque_call, platform="cpu")
 
 
 def materialise(arrays: T) -> T:
-    """The identity, but the arrays are computed once and stored.
+    """Return the arrays unchanged, but have them computed once and stored.
 
     On a CPU, XLA fuses index arithmetic into gathers and small tables into large loops. The result is
     recomputed for every element and no longer vectorises: five to thirty times slower. It drops
@@ -50,11 +50,12 @@ def materialise(arrays: T) -> T:
 
 
 def dot(a: Any, b: Any) -> Array:
-    """Σ a[k] · b[k] over a short first axis, written out so that it fuses with what is around it."""
+    """Return Σ a[k] · b[k] over a short first axis, written out so that it fuses with what is around it."""
     return functools.reduce(jnp.add, (x * y for x, y in zip(a, b, strict=True)))
 
 
 def take(table: Any, index: Int[Array, "*n"], axis: int = 0) -> Array:
-    """A gather with no bounds or sign handling, which costs more than the gather itself."""
-    where = jnp.asarray(table).at[(slice(None),) * axis + (index,)]
-    return where.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """Gather along an axis. The indices must be in bounds, since checking costs more than the gather."""
+    earlier_axes = (slice(None),) * axis
+    entries = jnp.asarray(table).at[(*earlier_axes, index)]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -27,7 +27,13 @@ def _refuse(*_: Any, message: str) -> Any:
 
 
 def _transpose(cotangent: Any, *tangents: Any, message: str) -> list[None]:
-    return [None] * len(tangents) if isinstance(cotangent, ad.Zero) else _refuse(message=message)
+    if not isinstance(cotangent, ad.Zero):
+        raise NoGradientError(message)
+    return [None for _ in tangents]
+
+
+def _batch(tangents: Any, _: Any, message: str) -> tuple[Any, None]:
+    return _missing.bind(*tangents, message=message), None
 
 
 _missing.def_impl(_refuse)
@@ -35,28 +41,28 @@ _missing.def_abstract_eval(lambda *_, message: jax.core.ShapedArray((), np.float
 mlir.register_lowering(_missing, _refuse)
 ad.primitive_transposes[_missing] = _transpose
 ad.primitive_jvps[_missing] = _refuse
-batching.primitive_batchers[_missing] = lambda tangents, _, message: (
-    _missing.bind(*tangents, message=message),
-    None,
-)
+batching.primitive_batchers[_missing] = _batch
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _depends_on(message: str, output: Any, inputs: Any) -> Any:
+    """Return the output, with a tangent that is missing if any of the inputs has one."""
     return output
 
 
 @functools.partial(_depends_on.defjvp, symbolic_zeros=True)
 def _depends_on_jvp(message: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    output, tangent = primals[0], tangents[0]
-    if moved := [each for each in tangents[1] if not isinstance(each, SymbolicZero)]:
-        missing = _missing.bind(*moved, message=message).astype(output.dtype)
-        tangent = jnp.broadcast_to(missing, output.shape)
-    return output, tangent
+    output, _ = primals
+    output_tangent, input_tangents = tangents
+    changes = [tangent for tangent in input_tangents if not isinstance(tangent, SymbolicZero)]
+    if not changes:
+        return output, output_tangent
+    missing = _missing.bind(*changes, message=message).astype(output.dtype)
+    return output, jnp.broadcast_to(missing, output.shape)
 
 
 def no_gradient(message: str, *names: str) -> Callable[[Function], Function]:
-    """Differentiating in the named arguments, by default all, raises `NoGradientError(message)`."""
+    """Make a derivative in the named arguments, by default all, raise `NoGradientError(message)`."""
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
@@ -66,17 +72,22 @@ def no_gradient(message: str, *names: str) -> Callable[[Function], Function]:
             given = signature.bind(*arguments, **keywords)
             chosen = {name: given.arguments[name] for name in names or given.arguments}
             inputs = [leaf for leaf in jax.tree.leaves(chosen) if _is_traced_float(leaf)]
-            given.arguments.update(
-                jax.tree.map(lambda a: lax.stop_gradient(a) if _is_traced_float(a) else a, chosen)
-            )
-            return jax.tree.map(
-                lambda a: _depends_on(message, a, inputs) if inputs and eqx.is_inexact_array(a) else a,
-                function(*given.args, **given.kwargs),
-            )
+            given.arguments.update(jax.tree.map(_stopped, chosen))
+
+            def marked(output: Any) -> Any:
+                if inputs and eqx.is_inexact_array(output):
+                    return _depends_on(message, output, inputs)
+                return output
+
+            return jax.tree.map(marked, function(*given.args, **given.kwargs))
 
         return cast(Function, guarded)
 
     return decorate
+
+
+def _stopped(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if _is_traced_float(leaf) else leaf
 
 
 def _is_traced_float(leaf: Any) -> bool:

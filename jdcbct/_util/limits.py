@@ -9,7 +9,10 @@ MAX_TEXT_BYTES = 64 * 2**20
 MAX_TABLE_ROWS = 100_000
 MAX_ENERGY_KEV = 800.0  # where xraylib's tables end
 MAX_MAGNITUDE = 1e15
-MIN_VOXEL_MM, MAX_VOXEL_MM = 1e-6, 1e3
+MIN_VOXEL_MM = 1e-6
+MAX_VOXEL_MM = 1e3
+MIN_CYLINDER_MM = 1e-3
+MAX_CYLINDER_MM = 1e4
 
 
 def check_magnitude(value: float, name: str) -> None:
@@ -25,6 +28,7 @@ def check_magnitude(value: float, name: str) -> None:
 
 
 def check_voxel_size(size_mm: float) -> None:
+    """Refuse a voxel size that must be in the wrong unit."""
     if not MIN_VOXEL_MM <= size_mm <= MAX_VOXEL_MM:
         raise InputError(
             f"the voxel size must be from {MIN_VOXEL_MM:g} to {MAX_VOXEL_MM:g} mm, not {size_mm}; "
@@ -33,6 +37,7 @@ def check_voxel_size(size_mm: float) -> None:
 
 
 def check_scan_size(views: int, rows: int, columns: int) -> None:
+    """Refuse more views or pixels than any scanner gives."""
     if views > MAX_VIEWS:
         raise InputError(
             f"{views} views is over the limit of {MAX_VIEWS}; check the header, or split the scan"
@@ -45,13 +50,16 @@ def check_scan_size(views: int, rows: int, columns: int) -> None:
 
 
 def check_volume_size(shape: tuple[int, ...]) -> None:
+    """Refuse a grid with too many voxels."""
     if shape[0] * shape[1] * shape[2] > MAX_VOXELS:
         raise InputError(f"a volume of shape {shape} is over the limit of 2048³ voxels; use larger voxels")
 
 
 def check_cylinder_size(*sizes_mm: float | None) -> None:
-    for size in sizes_mm:
-        if size is not None and not 1e-3 <= size <= 1e4:
+    """Refuse a cylinder's diameter or height that must be wrong. One that is not given passes."""
+    for size_mm in sizes_mm:
+        if size_mm is not None and not MIN_CYLINDER_MM <= size_mm <= MAX_CYLINDER_MM:
             raise InputError(
-                f"the cylinder's diameter and height must be positive, from 0.001 to 10000 mm, not {size:g}"
+                f"the cylinder's diameter and height must be positive, from {MIN_CYLINDER_MM:g} to "
+                f"{MAX_CYLINDER_MM:g} mm, not {size_mm:g}"
             )

@@ -4,57 +4,76 @@ import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 
 from jdcbct._util.errors import InputError
 
+# What compiling the solver needs, beyond its arrays.
 COMPILER_BYTES = 1.3e9
-# A control group's limit, its use, and the prefix of the statistics that include its children.
-_CGROUP_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
-_CGROUP_V2 = "memory.max", "memory.current", ""
+_ALIGNMENT_BYTES = 64
 
 
-def _room_in_group(folder: Path, limit: str, usage: str, prefix: str) -> float:
-    """Its use includes cached files, which the kernel drops before it refuses memory."""
+class _GroupFiles(NamedTuple):
+    """Where a Linux control group states its memory."""
+
+    limit: str
+    usage: str
+    prefix: str  # of the statistics that include its children
+
+
+_CGROUP_V1 = _GroupFiles("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+_CGROUP_V2 = _GroupFiles("memory.max", "memory.current", "")
+
+
+def _room_in_group(folder: Path, files: _GroupFiles) -> float:
+    """Return a group's free bytes. Cached files count as free, since the kernel drops them when it must."""
     room = math.inf
-    with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
-        room = int((folder / limit).read_text())
-        stat = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-        cache = sum(int(stat.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
-        room -= max(int((folder / usage).read_text()) - cache, 0)
+    with contextlib.suppress(OSError, ValueError):  # there is no such level, or its limit is "max"
+        room = int((folder / files.limit).read_text())
+        statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        cached = sum(int(statistics.get(f"{files.prefix}{age}_file", 0)) for age in ("active", "inactive"))
+        used = int((folder / files.usage).read_text())
+        room -= max(used - cached, 0)
     return room
 
 
 def _room_in_groups(root: Path = Path("/")) -> Iterator[float]:
-    """In our control group and in each above it. A container sees its own group as the topmost."""
+    """Yield the free bytes in our control group and in each above it. A container's own group is topmost."""
     with contextlib.suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers or "memory" in controllers.split(","):
-                for level in (own := Path(group.lstrip("/")), *own.parents):
-                    folder = root / "sys/fs/cgroup" / controllers / level
-                    yield _room_in_group(folder, *(_CGROUP_V1 if controllers else _CGROUP_V2))
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            files = _CGROUP_V1 if controllers else _CGROUP_V2
+            own_group = Path(group.lstrip("/"))
+            for level in (own_group, *own_group.parents):
+                yield _room_in_group(root / "sys/fs/cgroup" / controllers / level, files)
 
 
 def _room_under_ulimit() -> Iterator[tuple[float, str]]:
-    if psutil.LINUX:
-        process = psutil.Process()
-        used = process.memory_info()
-        for kind, size, flag in ((psutil.RLIMIT_AS, used.vms, "-v"), (psutil.RLIMIT_DATA, used.data, "-d")):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                yield limit - size, f" under `ulimit {flag}`"
+    if not psutil.LINUX:
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for resource, size, flag in ((psutil.RLIMIT_AS, used.vms, "-v"), (psutil.RLIMIT_DATA, used.data, "-d")):
+        limit, _ = process.rlimit(resource)
+        if limit != psutil.RLIM_INFINITY:
+            yield limit - size, f" under `ulimit {flag}`"
 
 
 def free_memory() -> tuple[float, str]:
-    """The bytes that this process can still take, and words for the limit that decides it."""
+    """Return the bytes that this process can still take, and words for the limit that decides it."""
+    on_machine = (psutil.virtual_memory().available, "")
     in_groups = [(room, " in this container or job") for room in _room_in_groups()]
-    free, where = min([(psutil.virtual_memory().available, ""), *in_groups, *_room_under_ulimit()])
+    free, where = min([on_machine, *in_groups, *_room_under_ulimit()])
     return max(float(free), 0.0), where
 
 
 def shortage(job: str, needed_bytes: float, free: float, where: str, remedy: str) -> InputError:
+    """Return the refusal of a job that does not fit. `free` and `where` are as from `free_memory`."""
     return InputError(
         f"{job} needs about {needed_bytes / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is free{where}; "
         f"{remedy}"
@@ -62,14 +81,15 @@ def shortage(job: str, needed_bytes: float, free: float, where: str, remedy: str
 
 
 def require_memory(needed_bytes: float, job: str, remedy: str) -> None:
+    """Refuse a job that needs more memory than is free."""
     free, where = free_memory()
     if needed_bytes > free:
         raise shortage(job, needed_bytes, free, where, remedy)
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """An unfilled float32 array on a 64-byte boundary, which a CPU device shares rather than copies."""
+    """Return an unfilled float32 array that is aligned so that a CPU device shares it without a copy."""
     size = 4 * math.prod(shape)
-    buffer = np.empty(size + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
+    buffer = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT_BYTES
     return buffer[start : start + size].view(np.float32).reshape(shape)

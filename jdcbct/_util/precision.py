@@ -10,17 +10,21 @@ T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
+    """Whether any of the tree's arrays is being traced by JAX, so that its values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_float32(value: Any) -> Any:
-    """An array of JAX's if `value` is traced, and of NumPy's otherwise."""
-    return (jnp if is_traced(value) else np).asarray(value, np.float32)
+    """Return a float32 array: JAX's if the value is traced, and NumPy's otherwise."""
+    xp: Any = jnp if is_traced(value) else np
+    return xp.asarray(value, np.float32)
 
 
 def single_precision(tree: T) -> T:
-    """The tree with its float64 arrays as float32."""
-    return jax.tree.map(
-        lambda leaf: leaf.astype(np.float32) if str(getattr(leaf, "dtype", "")) == "float64" else leaf,
-        tree,
-    )
+    """Return the tree with its float64 arrays as float32."""
+
+    def narrowed(leaf: Any) -> Any:
+        is_double = str(getattr(leaf, "dtype", "")) == "float64"
+        return leaf.astype(np.float32) if is_double else leaf
+
+    return jax.tree.map(narrowed, tree)

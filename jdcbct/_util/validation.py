@@ -54,31 +54,43 @@ def validated(function: Function) -> Function:
 
 def require(value: Any, annotation: Any, name: str) -> None:
     """Raise an `InputError` that says what is wanted, unless `value` is of the annotated kind."""
-    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
-    members = typing.get_args(annotation) if is_union else (annotation,)
-    kinds = tuple(typing.get_origin(member) or member for member in members)
+    kinds = _classes_in(annotation)
     if not all(isinstance(kind, type) for kind in kinds) or Any in kinds:
         return
-    ours = [kind for kind in kinds if kind.__module__.startswith("jdcbct")]
-    if (value is None and type(None) in kinds) or isinstance(value, tuple(ours)):
+    if value is None and type(None) in kinds:
+        return
+    our_classes = tuple(kind for kind in kinds if kind.__module__.startswith("jdcbct"))
+    if isinstance(value, our_classes):
         return
     if typing.get_args(PRNGKeyArray)[0] in kinds:
-        if not _is_key(value):
-            seed = value if isinstance(value, int | np.integer) else 0
-            raise InputError(f"`{name}` must be a random key, jax.random.key({seed}), not {_kind_of(value)}")
+        _require_key(value, name)
     elif any(issubclass(kind, AbstractArray) for kind in kinds):
         require_real(value, name)
-    elif ours and not isinstance(value, kinds):
-        wanted = ours[0].__name__
-        source = f"; get one from {_HOW_TO_GET[wanted]}" if wanted in _HOW_TO_GET else ""
-        raise InputError(f"`{name}` must be a {wanted}, not {_kind_of(value)}{source}")
+    elif our_classes and not isinstance(value, kinds):
+        wanted = our_classes[0].__name__
+        advice = f"; get one from {_HOW_TO_GET[wanted]}" if wanted in _HOW_TO_GET else ""
+        raise InputError(f"`{name}` must be a {wanted}, not {_kind_of(value)}{advice}")
     elif os.PathLike in kinds and not isinstance(value, kinds):
         raise InputError(f"`{name}` must be a path, not {_kind_of(value)}; check the order of the arguments")
 
 
+def _classes_in(annotation: Any) -> tuple[Any, ...]:
+    """Return the members of a union, or the annotation itself, without their type arguments."""
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    members = typing.get_args(annotation) if is_union else (annotation,)
+    return tuple(typing.get_origin(member) or member for member in members)
+
+
+def _require_key(value: Any, name: str) -> None:
+    if not _is_key(value):
+        seed = value if isinstance(value, int | np.integer) else 0
+        raise InputError(f"`{name}` must be a random key, jax.random.key({seed}), not {_kind_of(value)}")
+
+
 def require_real(value: Any, name: str) -> None:
     """Refuse all but arrays, or nested lists, of real numbers."""
-    for leaf in jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]:
+    leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+    for leaf in leaves:
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise InputError(f"`{name}` must hold real numbers, not {dtype}; pass its real part or modulus")
@@ -87,6 +99,7 @@ def require_real(value: Any, name: str) -> None:
 
 
 def _is_key(value: Any) -> bool:
+    """Whether it is one key, from `jax.random.key` or from the older `jax.random.PRNGKey`."""
     if not hasattr(value, "dtype"):
         return False
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -95,8 +108,10 @@ def _is_key(value: Any) -> bool:
 
 
 def _kind_of(value: Any) -> str:
-    if isinstance(value, str | os.PathLike):
-        return f"the {'text' if isinstance(value, str) else 'path'} {os.fspath(value)!r}"
+    if isinstance(value, str):
+        return f"the text {value!r}"
+    if isinstance(value, os.PathLike):
+        return f"the path {os.fspath(value)!r}"
     if hasattr(value, "dtype") and hasattr(value, "shape"):
         return f"an array of {value.dtype} with shape {value.shape}"
     return "None" if value is None else f"a value of type {type(value).__name__}"

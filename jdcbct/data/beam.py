@@ -13,8 +13,19 @@ from jdcbct._util.validation import require
 
 ANODE_SIDES = ("-z", "+z", "-u", "+u")
 
+# Values past these limits are taken for a mistake, such as a wrong unit.
+_MAX_HEEL_DEPTH_MM = 0.1
+_MAX_ANODE_ANGLE_DEG = 60
+_MIN_TOP_ENERGY_KEV = 8.0
+_MAX_BACKGROUND_FRACTION = 0.5
+# A spectrum ends at its last bin with this share of the photons of its fullest one.
+_EMPTY_BIN = 1e-6
+# The detector response must reach this share of that energy. Its last value is carried on from there.
+_MIN_RESPONSE_REACH = 0.9
+
 
 def refuse_traced(name: str, *values: Any) -> None:
+    """Refuse traced values in a record that is turned into tables on the host."""
     if is_traced(values):
         raise NoGradientError(
             f"{name} is host data and cannot be traced; build the model outside jit and grad, and "
@@ -22,14 +33,23 @@ def refuse_traced(name: str, *values: Any) -> None:
         )
 
 
-def _table(energy: Any, value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-    energy, value = np.asarray(energy, float), np.asarray(value, float)
-    if energy.ndim != 1 or energy.shape != value.shape or energy.size == 0:
-        raise InputError(f"{name} needs two lists of one length, not shapes {energy.shape} and {value.shape}")
-    if not (np.isfinite(energy).all() and np.isfinite(value).all()) or value.min() < 0 or value.max() == 0:
+def _by_rising_energy(energy_kev: Any, values: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Check a table of values by energy, and return both columns sorted."""
+    energy_kev = np.asarray(energy_kev, float)
+    values = np.asarray(values, float)
+    if energy_kev.ndim != 1 or energy_kev.shape != values.shape or energy_kev.size == 0:
+        raise InputError(
+            f"{name} needs two lists of one length, not shapes {energy_kev.shape} and {values.shape}"
+        )
+    finite = np.isfinite(energy_kev).all() and np.isfinite(values).all()
+    if not finite or values.min() < 0 or values.max() == 0:
         raise InputError(f"{name} must be finite, not negative and not all zero")
-    order = np.argsort(energy)
-    return energy[order], value[order]
+    order = np.argsort(energy_kev)
+    return energy_kev[order], values[order]
+
+
+def _are_thicknesses(values: np.ndarray) -> bool:
+    return bool(values.ndim == 1 and np.isfinite(values).all() and values.min() >= 0)
 
 
 class Heel(eqx.Module):
@@ -37,7 +57,7 @@ class Heel(eqx.Module):
 
     Args:
         depth_mm: The tungsten that the central ray passes, in mm. The stated spectrum already holds it.
-        anode_angle_deg: In degrees.
+        anode_angle_deg: The angle between the anode's face and the central ray, in degrees.
         anode_side: "-z" or "+z" toward the first or last row, "-u" or "+u" toward the first or last column.
     """
 
@@ -47,12 +67,12 @@ class Heel(eqx.Module):
 
     def __check_init__(self) -> None:
         refuse_traced("a Heel", self)
-        if not (
-            0 <= self.depth_mm < 0.1 and 0 < self.anode_angle_deg < 60 and self.anode_side in ANODE_SIDES
-        ):
+        plausible_depth = 0 <= self.depth_mm < _MAX_HEEL_DEPTH_MM
+        plausible_angle = 0 < self.anode_angle_deg < _MAX_ANODE_ANGLE_DEG
+        if not (plausible_depth and plausible_angle and self.anode_side in ANODE_SIDES):
             raise InputError(
-                "the heel effect needs a depth from 0 to 0.1 mm, an anode angle from 0 to 60 degrees, and a "
-                f"side among {', '.join(ANODE_SIDES)}"
+                f"the heel effect needs a depth from 0 to {_MAX_HEEL_DEPTH_MM:g} mm, an anode angle from 0 "
+                f"to {_MAX_ANODE_ANGLE_DEG:g} degrees, and a side among {', '.join(ANODE_SIDES)}"
             )
 
 
@@ -61,7 +81,7 @@ class Screen(eqx.Module):
 
     Args:
         material: Its name, such as "CsI".
-        thickness_mm: In mm.
+        thickness_mm: Its thickness, in mm.
     """
 
     material: str = eqx.field(static=True)
@@ -80,7 +100,7 @@ class Beam(eqx.Module):
 
     Args:
         energy_kev: The centres of the spectrum's bins, in keV.
-        photon_fraction: Photons in each bin, in any scale.
+        photon_fraction: The photons in each bin, in any scale.
         detector_energy_kev: The energies at which the response is given, in keV.
         detector_response: The signal of one photon, in any scale; by default an ideal integrating panel.
         bowtie_mm: The bowtie's thickness on the ray to each column, in mm.
@@ -116,40 +136,48 @@ class Beam(eqx.Module):
         refuse_traced(
             "a Beam", energy_kev, photon_fraction, detector_response, bowtie_mm, background_fraction
         )
-        self.energy_kev, fraction = _table(energy_kev, photon_fraction, "the spectrum")
-        self.photon_fraction = fraction / fraction.sum()
-        self.detector_energy_kev, self.detector_response = _table(
+        self.energy_kev, photons = _by_rising_energy(energy_kev, photon_fraction, "the spectrum")
+        self.photon_fraction = photons / photons.sum()
+        self.detector_energy_kev, self.detector_response = _by_rising_energy(
             detector_energy_kev, detector_response, "the detector response"
         )
         self.bowtie_mm = None if bowtie_mm is None else np.asarray(bowtie_mm, float)
         self.bowtie_material = bowtie_material
         self.background_fraction = float(background_fraction)
-        self.heel, self.screen = heel, screen
+        self.heel = heel
+        self.screen = screen
 
     def __check_init__(self) -> None:
         require(self.heel, Heel | None, "heel")
         require(self.screen, Screen | None, "screen")
-        lit = self.energy_kev[self.photon_fraction > 1e-6 * self.photon_fraction.max()]
-        if not 8.0 <= lit.max() <= MAX_ENERGY_KEV:
+        self._check_energies()
+        if self.bowtie_mm is not None and not _are_thicknesses(self.bowtie_mm):
+            raise InputError("the bowtie must be one finite thickness, zero or more, for each column")
+        if not 0 <= self.background_fraction < _MAX_BACKGROUND_FRACTION:
             raise InputError(
-                f"the spectrum ends at {lit.max():g} keV, outside 8 to {MAX_ENERGY_KEV:g} keV; give energies "
-                "in keV"
+                f"the background fraction must be from 0 to {_MAX_BACKGROUND_FRACTION:g}, not "
+                f"{self.background_fraction}"
             )
-        if self.detector_energy_kev.size > 1 and self.detector_energy_kev[-1] < 0.9 * lit.max():
+
+    def _check_energies(self) -> None:
+        has_photons = self.photon_fraction > _EMPTY_BIN * self.photon_fraction.max()
+        top_kev = self.energy_kev[has_photons].max()
+        if not _MIN_TOP_ENERGY_KEV <= top_kev <= MAX_ENERGY_KEV:
             raise InputError(
-                f"the detector response ends at {self.detector_energy_kev[-1]:g} keV but the spectrum at "
-                f"{lit.max():g} keV; extend the response, in keV"
+                f"the spectrum ends at {top_kev:g} keV, outside {_MIN_TOP_ENERGY_KEV:g} to "
+                f"{MAX_ENERGY_KEV:g} keV; give energies in keV"
+            )
+        response_top_kev = self.detector_energy_kev[-1]
+        if self.detector_energy_kev.size > 1 and response_top_kev < _MIN_RESPONSE_REACH * top_kev:
+            raise InputError(
+                f"the detector response ends at {response_top_kev:g} keV but the spectrum at "
+                f"{top_kev:g} keV; extend the response, in keV"
             )
         if self.signal_per_photon(self.energy_kev) @ self.photon_fraction <= 0:
             raise InputError("the detector response is zero over the whole spectrum; check its energies")
-        bowtie = self.bowtie_mm
-        if bowtie is not None and (bowtie.ndim != 1 or not np.isfinite(bowtie).all() or bowtie.min() < 0):
-            raise InputError("the bowtie must be one finite thickness, zero or more, for each column")
-        if not 0 <= self.background_fraction < 0.5:
-            raise InputError(f"the background fraction must be from 0 to 0.5, not {self.background_fraction}")
 
     def signal_per_photon(self, energy_kev: Any) -> Any:
-        """The detector response, interpolated.
+        """Return the detector response, interpolated linearly.
 
         Args:
             energy_kev: Photon energies, in keV.

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jdcbct._util.nodes import expand
 
+# Fixed-point steps of the default `remove_from_flat`.
 _FLAT_STEPS = 6
 
 
@@ -20,7 +21,7 @@ class PanelEffect(eqx.Module):
     class that treats all views alike and apart can set `mixes_views = False`, which saves memory.
 
     Args:
-        removal_steps: Fixed-point steps of the default `remove`.
+        removal_steps: The number of fixed-point steps of the default `remove`.
     """
 
     mixes_views: ClassVar[bool] = True
@@ -30,7 +31,7 @@ class PanelEffect(eqx.Module):
     def apply(
         self, signal: Float[Any, "*views rows columns"], open_signal: Float[Any, "*#views rows columns"]
     ) -> Float[Any, "*views rows columns"]:
-        """The signal after this effect.
+        """Return the signal after this effect.
 
         Args:
             signal: Counts before it, [view, row, column].
@@ -40,7 +41,9 @@ class PanelEffect(eqx.Module):
     def remove(
         self, recorded: Float[Any, "*views rows columns"], open_signal: Float[Any, "*#views rows columns"]
     ) -> Float[Any, "*views rows columns"]:
-        """The inverse of `apply`. This default iterates; it suits changes of under half the signal.
+        """Undo `apply`. This default iterates, which suits changes of under half the signal.
+
+        Each step is signal ← signal + recorded − apply(signal).
 
         Args:
             recorded: Counts after this effect, [view, row, column].
@@ -53,7 +56,7 @@ class PanelEffect(eqx.Module):
         return lax.fori_loop(0, self.removal_steps, improve, jnp.asarray(recorded))
 
     def apply_to_flat(self, flat: Float[Any, "rows columns"], views: int) -> Float[Any, "rows columns"]:
-        """The flat field after this effect: the last frame of a steady exposure.
+        """Return the flat field after this effect, which is the last frame of a steady exposure.
 
         Args:
             flat: Counts with no object, before this effect.
@@ -63,7 +66,7 @@ class PanelEffect(eqx.Module):
         return self.apply(frames, frames)[-1].astype(flat.dtype)
 
     def remove_from_flat(self, flat: Float[Any, "rows columns"], views: int) -> Float[Any, "rows columns"]:
-        """The inverse of `apply_to_flat`.
+        """Undo `apply_to_flat`.
 
         Args:
             flat: Counts with no object, after this effect.
@@ -72,7 +75,8 @@ class PanelEffect(eqx.Module):
         frames = jnp.broadcast_to(flat, (views, *flat.shape))
 
         def improve(_: Any, guess: Array) -> Array:
-            return self.remove(frames, jnp.broadcast_to(guess, frames.shape))[-1].astype(guess.dtype)
+            open_signal = jnp.broadcast_to(guess, frames.shape)
+            return self.remove(frames, open_signal)[-1].astype(guess.dtype)
 
         return lax.fori_loop(0, _FLAT_STEPS, improve, jnp.asarray(flat))
 
@@ -92,17 +96,16 @@ class FlatByAngle(SameInTheFlat):
 
     Args:
         ratio: The open beam at a few angles over its mean, in cells that tile the panel.
-        weights: From those angles to each view.
-        removal_steps: Not used: the removal is exact.
+        weights: The weights that interpolate from those angles to each view.
+        removal_steps: It is not used, since the removal is exact.
     """
 
     ratio: Float[Any, "k r c"]
     weights: Float[Any, "views k"]
 
     def _by_view(self, shape: tuple[int, ...]) -> Array:
-        return jnp.tensordot(
-            self.weights, expand(jnp.asarray(self.ratio), shape[-2:]), 1, precision="highest"
-        )
+        at_pixels = expand(jnp.asarray(self.ratio), shape[-2:])
+        return jnp.tensordot(self.weights, at_pixels, 1, precision="highest")
 
     def apply(self, signal: Any, open_signal: Any) -> Any:
         return signal * self._by_view(signal.shape)

@@ -13,17 +13,33 @@ from jaxtyping import Float, Real, Shaped
 
 from jdcbct.data.doubts import Doubt
 
+# A fingerprint takes positions in hundredths of a mm. It cuts them off away from the round numbers that they
+# usually have, so that a header's rounding does not tip them.
+_STEPS_PER_MM = 100
+_OFF_ROUND_NUMBERS = 0.37
+
 
 def along_patient_axes(
     values: Shaped[np.ndarray, "z y x"], to_patient: Float[np.ndarray, "3 4"]
 ) -> tuple[Shaped[np.ndarray, "k j i"], Float[np.ndarray, "3 4"]]:
-    """The voxels, reordered to run most nearly along LPS, and the map from their new indices to it."""
-    steps, origin = to_patient[:, :3], to_patient[:, 3]
-    order = np.array(max(itertools.permutations(range(3)), key=lambda o: abs(steps[:, o].diagonal().prod())))
-    values, steps = values.transpose(2 - order[::-1]), steps[:, order]
-    signs = np.where(steps.diagonal() < 0, -1, 1)
-    origin = origin + steps @ ((signs < 0) * (np.array(values.shape[::-1]) - 1))
-    return values[:: signs[2], :: signs[1], :: signs[0]], np.column_stack([steps * signs, origin])
+    """Reorder voxels to run most nearly along LPS, and return them with the map from their new indices.
+
+    LPS is DICOM's patient frame, whose axes point to the left, the back and the head.
+    """
+    steps_mm = to_patient[:, :3]
+
+    def alignment(order: tuple[int, ...]) -> float:
+        return abs(steps_mm[:, order].diagonal().prod())
+
+    # The map takes the indices as x, y, z, while the array has them as z, y, x.
+    order = np.array(max(itertools.permutations(range(3)), key=alignment))
+    values = values.transpose(2 - order[::-1])
+    steps_mm = steps_mm[:, order]
+    backwards = steps_mm.diagonal() < 0
+    signs = np.where(backwards, -1, 1)
+    new_first_voxel = np.where(backwards, np.array(values.shape[::-1]) - 1, 0)
+    origin_mm = to_patient[:, 3] + steps_mm @ new_first_voxel
+    return values[:: signs[2], :: signs[1], :: signs[0]], np.column_stack([steps_mm * signs, origin_mm])
 
 
 class PlanningCt(eqx.Module):
@@ -31,7 +47,7 @@ class PlanningCt(eqx.Module):
 
     Attributes:
         hu: The CT numbers, as `[z, y, x]`: slice, row and column.
-        to_patient: From a voxel's indices (x, y, z, 1) to DICOM's LPS, in mm.
+        to_patient: The map from a voxel's indices (x, y, z, 1) to DICOM's LPS, in mm.
         table: Rows of rising HU, and of RED that never falls. None stands for a generic table.
         position: How the patient lay, such as "HFS", if the file says.
         name: The name of its file or folder.
@@ -48,15 +64,15 @@ class PlanningCt(eqx.Module):
     doubts: tuple[Doubt, ...] = ()
 
     def in_patient_axes(self) -> PlanningCt:
-        """The same voxels, reordered so that x, y and z run most nearly to the left, back and head."""
+        """Return the same voxels, reordered so that x, y and z run most nearly left, back and headward."""
         hu, to_patient = along_patient_axes(self.hu, self.to_patient)
         return dataclasses.replace(self, hu=hu, to_patient=to_patient)
 
     def fingerprint(self) -> str:
-        """The same for the same CT numbers at the same places, whatever file held them."""
+        """Return a digest of the CT numbers and their places, which is the same whatever file held them."""
         ct = self.in_patient_axes()
-        # Off the round numbers that positions have, so that a header's rounding does not tip them.
-        digest = hashlib.sha256(np.floor(ct.to_patient * 100 + 0.37).astype("<i8").tobytes())
+        placement = np.floor(ct.to_patient * _STEPS_PER_MM + _OFF_ROUND_NUMBERS)
+        digest = hashlib.sha256(placement.astype("<i8").tobytes())
         for plane in ct.hu:
             digest.update(np.rint(plane).astype("<i4").tobytes())
         return digest.hexdigest()[:16]
@@ -66,8 +82,8 @@ class Registration(eqx.Module):
     """Where a result lies in a planning CT.
 
     Attributes:
-        pose: A turn and a shift, from the result's (x, y, z, 1) to the CT's LPS, in mm.
-        agreement: The correlation of the two images' detail where both see, up to 1.
+        pose: A rotation and a shift, from the result's (x, y, z, 1) to the CT's LPS, in mm.
+        agreement: The correlation of the two images' detail where they overlap, up to 1.
         ct_name: The CT's `name`.
         ct_fingerprint: Its `fingerprint`.
     """

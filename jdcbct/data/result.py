@@ -8,12 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jdcbct._util.describe import counted, describe_cells, dimensions, known, name_and_date, quoted
 from jdcbct._util.nodes import expand
 from jdcbct.data.beam import Beam
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import Registration
+from jdcbct.geometry.frames import Frame, as_frame
 from jdcbct.geometry.grid import Grid
-from jdcbct.geometry.views import Frame, as_frame
 
 
 class Status(eqx.Module):
@@ -38,23 +39,40 @@ class Status(eqx.Module):
     unchecked: tuple[Doubt, ...] = ()
 
     def trust(self) -> str:
-        """One line on how far to trust the result: its scanner, its warnings and the checks left out."""
-        warned, skipped = (", ".join(d.code for d in group) for group in (self.warnings, self.unchecked))
+        """Return one line on how far to trust the result: its scanner, warnings and skipped checks."""
+        warned = ", ".join(doubt.code for doubt in self.warnings) or "none"
         if self.commissioned is None:
-            return f"commissioning and checks not recorded; warnings: {warned or 'none'}"
-        return (
-            f"scanner {'' if self.commissioned else 'not '}commissioned; warnings: {warned or 'none'}; "
-            + (f"could not check: {skipped}" if skipped else "all checks ran")
-        )
+            return f"commissioning and checks not recorded; warnings: {warned}"
+        scanner = "scanner commissioned" if self.commissioned else "scanner not commissioned"
+        skipped = ", ".join(doubt.code for doubt in self.unchecked)
+        checks = f"could not check: {skipped}" if skipped else "all checks ran"
+        return f"{scanner}; warnings: {warned}; {checks}"
+
+
+def _describe_status(status: Any) -> list[str]:
+    """Return phrases for a `repr`. How the run ended is left out if that is traced or stacked."""
+    if not isinstance(status, Status):
+        return []
+    phrases = []
+    converged = known(status.converged)
+    iterations = known(status.iterations)
+    if converged is not None and iterations is not None and converged.size == iterations.size == 1:
+        ending = "converged in" if converged.item() else "not converged after"
+        phrases.append(f"{ending} {counted(int(iterations.item()), 'iteration')}")
+    # A code may come from a file, so it is quoted like any other text.
+    codes = dict.fromkeys(quoted(doubt.code) for doubt in status.warnings)
+    phrases.append(f"warnings: {', '.join(codes) or 'none'}")
+    return phrases
 
 
 class History(eqx.Module):
     """One entry for each outer iteration.
 
     Attributes:
-        residual: RMS of measured minus predicted line integrals, over the shadow.
-        update: RMS change of RED, over the object.
-        scatter_change: Mean change of the scatter estimate relative to the measured signal, over the shadow.
+        residual: The RMS of measured minus predicted line integrals, over the object's shadow.
+        update: The RMS change of RED, over the object.
+        scatter_change: The mean change of the scatter estimate relative to the measured signal, over the
+            object's shadow.
     """
 
     residual: Float[Any, "*iterations"]
@@ -80,8 +98,8 @@ class Result(eqx.Module):
             the brightest open signal.
         user_frame: The scan's `Geometry.user_frame`: from the grid's axes to those that exports land in.
         beam: The beam that it was reconstructed with; None in a file that does not hold it.
-        scan_name: The scan's `name`.
-        scan_date: The scan's `date`.
+        scan_name: The `name` in the scan's label.
+        scan_date: The `date` in the scan's label.
         registration: Where it lies in the planning CT that it was reconstructed with, if any.
     """
 
@@ -102,14 +120,24 @@ class Result(eqx.Module):
     scan_date: str = ""
     registration: Registration | None = None
 
+    def __repr__(self) -> str:
+        phrases = name_and_date(self.scan_name, self.scan_date)
+        stack = getattr(self.red, "shape", ())[:-3]
+        if stack:
+            phrases.append(f"a stack of {dimensions(stack)}")
+        if isinstance(self.grid, Grid):
+            phrases.append(describe_cells(self.grid.shape, self.grid.voxel_size, "voxels"))
+        phrases += _describe_status(self.status)
+        return f"Result({', '.join(phrases)})"
+
     def scatter_at(self, views: Any) -> Float[np.ndarray, "*views rows columns"]:
-        """The scatter in some views, at every stored pixel.
+        """Return the scatter in some views, at every stored pixel.
 
         Args:
             views: A view's index, a slice or an array of indices.
 
         Returns:
-            The scan's counts, as `[view, row, column]`; a single index gives no view axis.
+            The scatter in the scan's counts, as `[view, row, column]`. A single index gives no view axis.
 
         Raises:
             ValueError: The result has no scatter estimate.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import datetime
 from typing import Any
@@ -11,6 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jdcbct._util.describe import counted, known, name_and_date, span
 from jdcbct._util.errors import InputError
 from jdcbct._util.nodes import shrink
 from jdcbct._util.validation import require, require_real
@@ -21,7 +21,15 @@ from jdcbct.geometry.upright import upright_parts, upright_views
 from jdcbct.geometry.views import Geometry
 
 COHERENT_SCATTER = ("molecular", "free-atom")
+
+# The flat field's change around the orbit is smooth, so averaging it into this many cells removes its noise.
 _FLAT_CELLS = 64
+# Glare and lag are removed by iterating, which needs them to move well under half of the signal.
+_MAX_GLARE_FRACTION = 0.3
+_MAX_TOTAL_SHARE = 0.45
+# Scanners write an earlier year where the date is not set.
+_FIRST_YEAR = 1900
+_MM_PER_CM = 10
 
 
 class AntiScatterGrid(eqx.Module):
@@ -29,7 +37,7 @@ class AntiScatterGrid(eqx.Module):
 
     Args:
         ratio: The strips' height over the gap between them.
-        lines_per_cm: Strips in a centimetre.
+        lines_per_cm: The number of strips in a centimetre.
         strip_mm: A strip's thickness, in mm.
         strips_along: "z" for strips parallel to the rotation axis, or "u" for parallel to the panel's rows.
         filling: The material between the strips, by name; by default none. The stated response leaves it out.
@@ -43,7 +51,8 @@ class AntiScatterGrid(eqx.Module):
 
     def __check_init__(self) -> None:
         refuse_traced("an AntiScatterGrid", self)
-        if not (self.ratio > 0 and self.lines_per_cm > 0 and 0 < self.strip_mm * self.lines_per_cm < 10):
+        strips_leave_gaps = 0 < self.strip_mm * self.lines_per_cm < _MM_PER_CM
+        if not (self.ratio > 0 and self.lines_per_cm > 0 and strips_leave_gaps):
             raise InputError(
                 "an anti-scatter grid needs a positive ratio and line density, and strips thinner than "
                 "their period"
@@ -54,14 +63,15 @@ class AntiScatterGrid(eqx.Module):
     @property
     def height_mm(self) -> float:
         """The strips' height, in mm."""
-        return self.ratio * (10 / self.lines_per_cm - self.strip_mm)
+        gap_mm = _MM_PER_CM / self.lines_per_cm - self.strip_mm
+        return self.ratio * gap_mm
 
 
-def _sequence(effects: Any) -> tuple:
+def _as_tuple(effects: Any) -> tuple:
     return tuple(effects) if isinstance(effects, list | tuple) else (effects,)
 
 
-def _pairs(terms: Any) -> tuple[tuple[float, float], ...]:
+def _as_pairs(terms: Any) -> tuple[tuple[float, float], ...]:
     refuse_traced("a Panel's glare tail or lag", terms)
     table = np.asarray(terms, float)
     if table.size and (table.shape[-1:] != (2,) or table.ndim > 2):
@@ -69,6 +79,19 @@ def _pairs(terms: Any) -> tuple[tuple[float, float], ...]:
             f"a glare tail and lag are lists of (share, width) pairs, not of shape {table.shape}"
         )
     return tuple((share, width) for share, width in table.reshape(-1, 2).tolist())
+
+
+def _check_shares_and_widths(terms: tuple[tuple[float, float], ...], name: str) -> None:
+    plausible = all(share >= 0 and 0 < width < np.inf for share, width in terms)
+    total_share = sum(share for share, _ in terms)
+    if not (plausible and total_share < _MAX_TOTAL_SHARE):
+        raise InputError(
+            f"the {name} needs positive widths, and shares that sum to less than {_MAX_TOTAL_SHARE:g}"
+        )
+
+
+def _all_positive(values: Any) -> bool:
+    return bool(np.all(np.isfinite(values) & np.greater(values, 0)))
 
 
 class Panel(eqx.Module):
@@ -87,9 +110,9 @@ class Panel(eqx.Module):
     grid: AntiScatterGrid | None = None
     glare_fraction: float = 0.0
     glare_sigma_mm: float = 10.0
-    effects: tuple[PanelEffect, ...] = eqx.field(default=(), converter=_sequence)
-    glare_tail: Any = eqx.field(default=(), converter=_pairs)
-    lag: Any = eqx.field(default=(), converter=_pairs)
+    effects: tuple[PanelEffect, ...] = eqx.field(default=(), converter=_as_tuple)
+    glare_tail: Any = eqx.field(default=(), converter=_as_pairs)
+    lag: Any = eqx.field(default=(), converter=_as_pairs)
     gain: Float[np.ndarray, "rows columns"] | None = None
 
     def __check_init__(self) -> None:
@@ -97,12 +120,13 @@ class Panel(eqx.Module):
         require(self.grid, AntiScatterGrid | None, "grid")
         for effect in self.effects:
             require(effect, PanelEffect, "effects[...]")
-        if not (0 <= self.glare_fraction <= 0.3 and self.glare_sigma_mm > 0):
-            raise InputError("the glare fraction must be from 0 to 0.3, and its width positive")
-        for name, terms in (("glare tail", self.glare_tail), ("lag", self.lag)):
-            if not (all(a >= 0 and 0 < b < np.inf for a, b in terms) and sum(a for a, _ in terms) < 0.45):
-                raise InputError(f"the {name} needs positive widths, and shares that sum to less than 0.45")
-        if self.gain is not None and not np.all(np.isfinite(self.gain) & np.greater(self.gain, 0)):
+        if not (0 <= self.glare_fraction <= _MAX_GLARE_FRACTION and self.glare_sigma_mm > 0):
+            raise InputError(
+                f"the glare fraction must be from 0 to {_MAX_GLARE_FRACTION:g}, and its width positive"
+            )
+        _check_shares_and_widths(self.glare_tail, "glare tail")
+        _check_shares_and_widths(self.lag, "lag")
+        if self.gain is not None and not _all_positive(self.gain):
             raise InputError("the panel's gain must be finite and positive in every pixel")
 
 
@@ -110,8 +134,8 @@ class FlatFields(eqx.Module):
     """Flat fields taken around the orbit.
 
     Args:
-        angles_deg: The gantry angle of each, in degrees.
-        ratio: Each over their mean, which is the scan's `flat`: [angle, row, column].
+        angles_deg: The gantry angle of each flat field, in degrees.
+        ratio: Each flat field divided by their mean, which is the scan's `flat`, as [angle, row, column].
     """
 
     angles_deg: Float[np.ndarray, " k"]
@@ -120,36 +144,42 @@ class FlatFields(eqx.Module):
     def __check_init__(self) -> None:
         if np.ndim(self.ratio) != 3 or np.shape(self.angles_deg) != np.shape(self.ratio)[:1]:
             raise InputError("the flat fields need one angle each, and the axes angle, row, column")
-        if not (np.isfinite(self.angles_deg).all() and np.all(np.isfinite(self.ratio) & (self.ratio > 0))):
+        if not (np.isfinite(self.angles_deg).all() and _all_positive(self.ratio)):
             raise InputError("the flat fields' angles must be finite, and their ratios finite and positive")
 
     def effect(self, geometry: Geometry) -> FlatByAngle:
-        """What they do to each view, without their noise, for `Panel.effects` or a `Model`'s.
+        """Return what they do to each view, without their noise, for `Panel.effects` or a `Model`'s.
 
         Args:
             geometry: The views.
         """
-        weights = [
-            np.interp(geometry.angles_deg, self.angles_deg, unit, period=360)
-            for unit in np.eye(len(self.ratio))
+        weights_by_angle = [
+            np.interp(geometry.angles_deg, self.angles_deg, only_this_angle, period=360)
+            for only_this_angle in np.eye(len(self.ratio))
         ]
-        cells = [min(n, _FLAT_CELLS) for n in geometry.shape]
-        return FlatByAngle(shrink(np.float32(self.ratio), cells), np.array(weights, np.float32).T)
+        cells = [min(pixels, _FLAT_CELLS) for pixels in geometry.shape]
+        smooth_ratio = shrink(np.float32(self.ratio), cells)
+        return FlatByAngle(ratio=smooth_ratio, weights=np.array(weights_by_angle, np.float32).T)
 
 
 def require_coherent_scatter(name: str) -> None:
+    """Refuse a name that is not one of `COHERENT_SCATTER`."""
     if name not in COHERENT_SCATTER:
         raise InputError(f"coherent_scatter must be {' or '.join(COHERENT_SCATTER)}, not {name!r}")
 
 
 def iso_date(text: str, name: str) -> str:
-    """Any ISO 8601 day or moment, in the usual spelling and to the second. Empty text stays empty."""
-    with contextlib.suppress(ValueError, TypeError):
-        if (moment := datetime.datetime.fromisoformat(text)).year >= 1900:  # earlier ones stand for "unset"
-            return moment.isoformat(timespec="seconds") if len(text) > 10 else moment.date().isoformat()
-    if text != "":
+    """Return any ISO 8601 day or moment in the usual spelling, to the second. Empty text stays empty."""
+    if text == "":
+        return text
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+    except (ValueError, TypeError):
+        moment = None
+    if moment is None or moment.year < _FIRST_YEAR:
         raise InputError(f"{name} must read as 2026-03-14 or 2026-03-14T09:30:00, not {text!r:.40}")
-    return text
+    has_time = len(text) > len("2026-03-14")
+    return moment.isoformat(timespec="seconds") if has_time else moment.date().isoformat()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,8 +202,8 @@ class Scan(eqx.Module):
         data: Counts, [view, row, column]. +inf marks a saturated pixel. It, NaN, zero and negative values
             are masked by the solver.
         flat: Counts with no object, [row, column].
-        geometry: Source and panel at each view. If the panel is tilted, turned or mirrored, the scan is
-            resampled as it is made, and holds `geometry.upright()` with the images that it would see.
+        geometry: The source and the panel in each view. If the panel is tilted, turned or mirrored, the scan
+            is resampled as it is made, and holds `geometry.upright()` with the images that it would see.
         beam: The spectrum, the detector response and the bowtie.
         panel: The anti-scatter grid, glare and other panel effects.
         tube_output: Each view's exposure relative to the flat field's; by default found from the data.
@@ -202,49 +232,35 @@ class Scan(eqx.Module):
     label: ScanLabel = eqx.field(static=True, default=ScanLabel())
 
     def __post_init__(self) -> None:
-        if isinstance(tilted := self.geometry, Geometry) and tilted.tilt is not None:
+        if isinstance(self.geometry, Geometry) and self.geometry.tilt is not None:
             self.__check_init__()
-            if not any(getattr(self.data, "strides", [1])):  # `write_scan` would get the real views later
-                raise InputError(
-                    "a scan on a tilted panel needs its views, to resample them; or use `convert`"
-                )
-            views = upright_views(self.data, self.flat, tilted, range(tilted.views))
-            self.data = np.fromiter(views, (np.float32, tilted.upright().shape), tilted.views)
-            for name, part in upright_parts(self, tilted).items():
-                setattr(self, name, part)
+            for name, value in _on_an_upright_panel(self).items():
+                setattr(self, name, value)
 
     def __check_init__(self) -> None:
         require_coherent_scatter(self.coherent_scatter)
         iso_date(self.label.date, "the scan's date")
         require(self.flats_by_angle, FlatFields | None, "flats_by_angle")
-        for name, kind in (("geometry", Geometry), ("beam", Beam), ("panel", Panel)):
-            require(getattr(self, name), kind, name)
+        require(self.geometry, Geometry, "geometry")
+        require(self.beam, Beam, "beam")
+        require(self.panel, Panel, "panel")
         require_real(self.data, "data")
         require_real(self.flat, "flat")
-        views, shape = self.geometry.views, self.geometry.shape
-        if np.shape(self.data) != (views, *shape):
-            raise InputError(
-                f"the projections have shape {np.shape(self.data)} but the geometry has {views} angles "
-                f"and a panel of {shape}; they must agree"
-            )
-        turning = None if self.flats_by_angle is None else self.flats_by_angle.ratio[0]
-        for name, image in (("flat field", self.flat), ("gain", self.panel.gain), ("flat by angle", turning)):
-            if image is not None and np.shape(image) != shape:
-                raise InputError(f"the {name} has shape {np.shape(image)} but the projections {shape}")
-        bowtie, output, field = self.beam.bowtie_mm, self.tube_output, self.field_mm
-        if bowtie is not None and bowtie.shape != shape[1:]:
-            raise InputError(f"the bowtie has {bowtie.size} thicknesses but the panel {shape[1]} columns")
-        if output is not None and (
-            np.shape(output) != (views,) or not np.all(np.isfinite(output) & np.greater(output, 0))
-        ):
-            raise InputError(f"the tube output must be one positive number for each of the {views} views")
-        if field is not None and (
-            np.shape(field) != (4,) or not (field[0] < field[1] and field[2] < field[3])
-        ):
-            raise InputError("the field must be 4 numbers: lowest and highest row, lowest and highest column")
+        _check_panel_shapes(self)
+        _check_tube_output(self.tube_output, self.geometry.views)
+        _check_field(self.field_mm)
+
+    def __repr__(self) -> str:
+        phrases = [*name_and_date(self.label.name, self.label.date), *_describe_beam(self.beam)]
+        if self.commissioned:
+            phrases.append("commissioned")
+        if self.doubts:
+            phrases.append(counted(len(self.doubts), "doubt"))
+        phrases.append(repr(self.geometry))
+        return f"Scan({', '.join(phrases)})"
 
     def select_views(self, index: Any) -> Scan:
-        """The scan with only some of its views.
+        """Return the scan with only some of its views.
 
         Args:
             index: A slice, or an array of view numbers.
@@ -253,3 +269,63 @@ class Scan(eqx.Module):
         return dataclasses.replace(
             self, data=self.data[index], geometry=self.geometry[index], tube_output=output
         )
+
+
+def _on_an_upright_panel(scan: Scan) -> dict[str, Any]:
+    """Return the fields that change when a scan on a tilted panel is resampled."""
+    tilted = scan.geometry
+    # Readers give one broadcast value in place of views that `write_scan` is to get later.
+    is_placeholder = not any(getattr(scan.data, "strides", [1]))
+    if is_placeholder:
+        raise InputError("a scan on a tilted panel needs its views, to resample them; or use `convert`")
+    views = upright_views(scan.data, scan.flat, tilted, range(tilted.views))
+    one_view = np.dtype((np.float32, tilted.upright().shape))
+    return {"data": np.fromiter(views, one_view, tilted.views), **upright_parts(scan, tilted)}
+
+
+def _check_panel_shapes(scan: Scan) -> None:
+    views = scan.geometry.views
+    shape = scan.geometry.shape
+    if np.shape(scan.data) != (views, *shape):
+        raise InputError(
+            f"the projections have shape {np.shape(scan.data)} but the geometry has {views} angles "
+            f"and a panel of {shape}; they must agree"
+        )
+    images = {"flat field": scan.flat, "gain": scan.panel.gain}
+    if scan.flats_by_angle is not None:
+        images["flat by angle"] = scan.flats_by_angle.ratio[0]
+    for name, image in images.items():
+        if image is not None and np.shape(image) != shape:
+            raise InputError(f"the {name} has shape {np.shape(image)} but the projections {shape}")
+    bowtie_mm = scan.beam.bowtie_mm
+    if bowtie_mm is not None and bowtie_mm.shape != shape[1:]:
+        raise InputError(f"the bowtie has {bowtie_mm.size} thicknesses but the panel {shape[1]} columns")
+
+
+def _check_tube_output(output: Any, views: int) -> None:
+    if output is None:
+        return
+    if np.shape(output) != (views,) or not _all_positive(output):
+        raise InputError(f"the tube output must be one positive number for each of the {views} views")
+
+
+def _check_field(field_mm: Any) -> None:
+    if field_mm is None:
+        return
+    if np.shape(field_mm) != (4,) or not (field_mm[0] < field_mm[1] and field_mm[2] < field_mm[3]):
+        raise InputError("the field must be 4 numbers: lowest and highest row, lowest and highest column")
+
+
+def _describe_beam(beam: Any) -> list[str]:
+    """Return phrases for a `repr`. The spectrum's mean energy is left out if it is traced."""
+    if not isinstance(beam, Beam):
+        return []
+    phrases = []
+    energy_kev = known(beam.energy_kev)
+    photon_fraction = known(beam.photon_fraction)
+    if energy_kev is not None and photon_fraction is not None and energy_kev.ndim > 0:
+        mean_kev = (energy_kev * photon_fraction).sum(-1)
+        phrases.append(f"mean energy {span(mean_kev.round(1))} keV")
+    if beam.bowtie_mm is not None:
+        phrases.append("bowtie")
+    return phrases

@@ -21,7 +21,7 @@ class Estimate(eqx.Module):
         value: The best fit.
         uncertainty: Its standard deviation, with all the other numbers free.
         expected: What the data sheet, or failing that a usual scanner, would give.
-        unit: Of all three.
+        unit: The unit of the value, the uncertainty and the expected value.
     """
 
     name: str = eqx.field(static=True)
@@ -35,11 +35,12 @@ class CommissionedScanner(eqx.Module):
     """One scanner at one protocol. Get one from `commission` or `read_scanner`, and use `with_scanner`.
 
     Attributes:
-        beam: As fitted. Its bowtie is by the columns of `geometry`.
-        panel: As fitted.
+        beam: The fitted beam. Its bowtie is given for the columns of `geometry`.
+        panel: The fitted panel.
         geometry: One view, with the panel's pixels as they were stored.
-        stated_beam: The data sheet's, by which the scanner's scans are known.
-        flat_profile: Their flat field in coarse cells that tile the panel, in any scale; NaN where unlit.
+        stated_beam: The data sheet's beam, by which the scanner's scans are recognised.
+        flat_profile: Those scans' flat field in coarse cells that tile the panel, in any scale. It is NaN
+            outside the collimated field.
         estimates: The fitted numbers.
         warnings: Reasons to doubt the fit. Each reconstruction repeats them.
     """
@@ -53,15 +54,17 @@ class CommissionedScanner(eqx.Module):
     warnings: tuple[Doubt, ...] = ()
 
     def beam_for(self, geometry: Geometry) -> Beam:
-        """The beam, with its bowtie at the columns of a panel that is binned or cropped.
+        """Return the beam, with its bowtie at the columns of a panel that is binned or cropped.
 
         Args:
             geometry: That panel.
         """
         if self.beam.bowtie_mm is None:
             return self.beam
-        wanted, known = (np.mean(g.pixel_offsets(1), 0) for g in (geometry, self.geometry))
-        return dataclasses.replace(self.beam, bowtie_mm=np.interp(wanted, known, self.beam.bowtie_mm))
+        wanted_mm = np.mean(geometry.pixel_offsets(1), 0)
+        fitted_mm = np.mean(self.geometry.pixel_offsets(1), 0)
+        bowtie_mm = np.interp(wanted_mm, fitted_mm, self.beam.bowtie_mm)
+        return dataclasses.replace(self.beam, bowtie_mm=bowtie_mm)
 
 
 class Curves(NamedTuple):
@@ -73,10 +76,11 @@ class Curves(NamedTuple):
     predicted: Float[np.ndarray, " n"]
 
     def misfit_by_band(self, bands: int = 10) -> dict[float, float]:
-        """Mean predicted minus measured, by the start of each band of `at`, from zero up."""
-        width = self.at.max() / bands * (1 + 1e-6)
-        band, miss = self.at // width, self.predicted - self.measured
-        return {float(b * width): float(miss[band == b].mean()) for b in np.unique(band)}
+        """Return the mean of predicted minus measured in equal bands of `at`, by each band's start."""
+        width = self.at.max() / bands * (1 + 1e-6)  # the largest value stays in the last band
+        band = self.at // width
+        misfit = self.predicted - self.measured
+        return {float(number * width): float(misfit[band == number].mean()) for number in np.unique(band)}
 
 
 class Commissioning(eqx.Module):
@@ -84,10 +88,11 @@ class Commissioning(eqx.Module):
 
     Attributes:
         scanner: The fitted scanner.
-        cylinders: For each, the line integral of its rays by chord in mm; see their `misfit_by_band`.
-        misfit_maps: For each, predicted minus measured line integrals in one view; NaN where not fitted.
-        edge: The edge image over the flat field, by distance from the edge in mm; or None.
-        step: The step response by frame; or None.
+        cylinders: For each cylinder, its rays' line integrals by chord in mm; see their `misfit_by_band`.
+        misfit_maps: For each cylinder, predicted minus measured line integrals in one view. They are NaN
+            where they were not fitted.
+        edge: The edge image over the flat field, by distance from the edge in mm, if there was one.
+        step: The step response by frame, if there was one.
     """
 
     scanner: CommissionedScanner

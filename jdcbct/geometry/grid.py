@@ -14,22 +14,27 @@ Numbers = ArrayLike | Sequence[Any]
 
 
 def finite_numbers(value: Any, count: int, name: str, positive: bool = True) -> tuple[float, ...]:
+    """Return `count` floats from one number or from `count` of them. A refusal calls them `name`."""
     values = np.asarray(value, float).ravel()
-    if values.size not in (1, count) or not np.isfinite(values).all() or (positive and (values <= 0).any()):
-        raise InputError(f"{name} must be 1 or {count} finite{' positive' * positive} numbers, not {value}")
-    for each in values:
-        check_magnitude(each if positive else abs(each) + 1, name)
-    return tuple(float(v) for v in np.broadcast_to(values, count))
+    wrong_sign = positive and (values <= 0).any()
+    if values.size not in (1, count) or not np.isfinite(values).all() or wrong_sign:
+        kind = "finite positive" if positive else "finite"
+        raise InputError(f"{name} must be 1 or {count} {kind} numbers, not {value}")
+    for number in values:
+        # A position may be as near to zero as it likes, but a size may not.
+        check_magnitude(number if positive else abs(number) + 1, name)
+    return tuple(float(number) for number in np.broadcast_to(values, count))
 
 
 def whole_numbers(value: Any, count: int, name: str) -> tuple[int, ...]:
-    if np.shape(value) != (count,) or any(not 1 <= n < 2**63 or n != int(n) for n in value):
+    """Return exactly `count` positive integers. A refusal calls them `name`."""
+    if np.shape(value) != (count,) or not all(1 <= n < 2**63 and n == int(n) for n in value):
         raise InputError(f"{name} must be {count} positive whole numbers, not {value}")
     return tuple(int(n) for n in value)
 
 
 def centred(count: int, step: float) -> Float[np.ndarray, " count"]:
-    """Positions of `count` cells of width `step` about zero."""
+    """Return the centres of `count` cells of width `step` that lie evenly about zero."""
     return ((np.arange(count) - (count - 1) / 2) * step).astype(np.float32)
 
 
@@ -37,8 +42,8 @@ class Grid(eqx.Module):
     """A voxel grid. All triples are in z, y, x order.
 
     Args:
-        shape: Voxels along each axis.
-        voxel_size: In mm; one number or three.
+        shape: The number of voxels along each axis.
+        voxel_size: The voxels' size in mm, as one number or three.
         center: The grid's centre, in mm from the isocentre.
     """
 
@@ -53,7 +58,7 @@ class Grid(eqx.Module):
         check_volume_size(self.shape)
 
     def coordinates(self, axis: int) -> Float[np.ndarray, " n"]:
-        """Voxel centres in mm along one axis.
+        """Return the voxels' centres along one axis, in mm.
 
         Args:
             axis: 0 for z, 1 for y or 2 for x.
@@ -62,7 +67,7 @@ class Grid(eqx.Module):
 
     @property
     def extent(self) -> tuple[float, ...]:
-        """Edge lengths in mm."""
+        """The lengths of the grid's edges, in mm."""
         return tuple(n * size for n, size in zip(self.shape, self.voxel_size, strict=True))
 
     @property
@@ -73,6 +78,5 @@ class Grid(eqx.Module):
     @property
     def origin(self) -> tuple[float, ...]:
         """The centre of voxel (0, 0, 0) in mm."""
-        return tuple(
-            c - (e - h) / 2 for c, e, h in zip(self.center, self.extent, self.voxel_size, strict=True)
-        )
+        axes = zip(self.center, self.extent, self.voxel_size, strict=True)
+        return tuple(centre - (length - size) / 2 for centre, length, size in axes)

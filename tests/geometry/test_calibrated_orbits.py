@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import jdcbct
 from jdcbct import Geometry, Grid, InputError
-from jdcbct.data.doubts import warned
+from jdcbct.checks.scan import check_scan
+from jdcbct.data.doubts import collected, warned
 from jdcbct.preprocess.corners import with_corners_continued
 from jdcbct.preprocess.pipeline import preprocess
 
@@ -161,6 +162,14 @@ def test_matrices_that_are_refused():
         Geometry.from_matrices(Geometry.from_cone_vectors(vectors(), SHAPE).to_matrices("mm"), SHAPE, PITCH)
 
 
+def test_a_geometrys_warnings_have_codes():
+    in_mm = Geometry.from_cone_vectors(vectors(), SHAPE).to_matrices("mm")
+    with collected() as doubts, pytest.warns(jdcbct.DataWarning):
+        Geometry.from_matrices(in_mm, SHAPE, PITCH)
+        Geometry.circular(np.arange(10) * 0.5, SOD, SDD, SHAPE, PITCH)
+    assert warned(doubts) == ["geometry", "values"]
+
+
 def test_the_operators_work_on_a_tilted_panel_as_it_is():
     views, grid = vectors(pitch=25, roll=-20, yaw=8, wobble=2.0), Grid((40, 40, 40), 2.5)
     views[:, 3] *= -1
@@ -207,15 +216,21 @@ def rod_scan(views):
 
 
 def test_a_long_object_is_carried_on_into_unmeasured_corners():
-    cleaned, *_, masked, findings = preprocess(scan := rod_scan(vectors(roll=20)))
-    assert masked == np.isnan(scan.data).sum() > 0.05 * scan.data.size
-    np.testing.assert_allclose(cleaned.data[..., 6:-6], rod_scan(vectors()).data[..., 6:-6], atol=0.015)
-    assert "corners" in warned(findings) and not {"masked", "unusable", "pixels"} & set(warned(findings))
+    scan = rod_scan(vectors(roll=20))
+    cleaned = preprocess(scan)
+    assert cleaned.masked_pixels == np.isnan(scan.data).sum() > 0.05 * scan.data.size
+    np.testing.assert_allclose(cleaned.scan.data[..., 6:-6], rod_scan(vectors()).data[..., 6:-6], atol=0.015)
+    codes = codes_before_the_image(cleaned)
+    assert "corners" in codes and not {"masked", "unusable", "pixels"} & set(codes)
+
+
+def codes_before_the_image(cleaned):
+    return warned([*cleaned.findings, *check_scan(cleaned)])
 
 
 def test_a_slanted_beam_is_warned_of():
-    assert "slant" in warned(preprocess(rod_scan(vectors(slant=20))).findings)
-    assert "slant" not in warned(preprocess(rod_scan(vectors(slant=5))).findings)
+    assert "slant" in codes_before_the_image(preprocess(rod_scan(vectors(slant=20))))
+    assert "slant" not in codes_before_the_image(preprocess(rod_scan(vectors(slant=5))))
 
 
 @pytest.mark.parametrize(("roll", "warns"), [(1.0, False), (15.0, True)])
