@@ -21,9 +21,13 @@ from jdcbct.scatter.single import single_scatter
 def total_signal(
     primary: Float[Any, "*views rows columns"], *scatter: Any
 ) -> Float[Any, "*views rows columns"]:
-    """Equation 2: the primary plus the scatter, each part of which may be at any resolution."""
+    """Return the signal I = primary + scatter (equation 2). Each scatter may be at any resolution."""
     shape = primary.shape[-2:]
-    return sum((part if part.shape[-2:] == shape else expand(part, shape) for part in scatter), primary)
+    signal = primary
+    for part in scatter:
+        at_pixels = part if part.shape[-2:] == shape else expand(part, shape)
+        signal = signal + at_pixels
+    return signal
 
 
 def _by_view(tube_output: Any) -> Any:
@@ -33,7 +37,10 @@ def _by_view(tube_output: Any) -> Any:
 def record(
     signal: Float[Any, "views rows columns"], model: Model, tube_output: Any = None
 ) -> Float[Array, "views rows columns"]:
-    """The counts for a signal in the flat field's units: scaled by the tube, then through each effect."""
+    """Return the counts for a signal in the flat field's units.
+
+    The signal is scaled by the tube's output, and then passes through each of the panel's effects.
+    """
     output = _by_view(tube_output)
     return apply_effects(model.effects, jnp.asarray(signal) * output, model.source.open_signal * output)
 
@@ -41,15 +48,16 @@ def record(
 def restore(
     counts: Float[Any, "views rows columns"], model: Model, tube_output: Any = None
 ) -> Float[Array, "views rows columns"]:
-    """The inverse of `record`."""
+    """Return the signal that gives these counts. It is the inverse of `record`."""
     output = _by_view(tube_output)
     return remove_effects(model.effects, jnp.asarray(counts), model.source.open_signal * output) / output
 
 
 def background_share(model: Model) -> Float[Array, ""]:
-    """What the panel records behind an opaque object, over what it records of the open beam."""
+    """Return what the panel records behind an opaque object, over what it records of the open beam."""
     open_signal = jnp.asarray(model.source.open_signal)
-    dark, bright = record(jnp.stack([jnp.zeros_like(open_signal), open_signal]), model).sum((1, 2))
+    blocked_and_open = jnp.stack([jnp.zeros_like(open_signal), open_signal])
+    dark, bright = record(blocked_and_open, model).sum((1, 2))
     return dark / bright
 
 
@@ -66,22 +74,27 @@ def expected_counts(
     rays: int = 128,
     nodes: Sequence[int] = (24, 24),
 ) -> Float[Array, "views rows columns"]:
-    """What the panel records: the primary, single scatter and given multiple scatter, through its effects.
+    """Return what the panel records: the primary and the scatter, after the panel's effects.
 
     Args:
-        red: Relative electron density, [z, y, x].
+        red: The relative electron density, [z, y, x].
         grid: Its voxels.
-        geometry: Source and panel at each view, in the order of acquisition.
-        model: From `build_model`. Counts are in the units of its flat field.
-        key: Places the single scatter's rays; with one key the function is deterministic.
-        multiple: Further scatter in counts, [view, r, c] at any resolution that tiles the panel.
+        geometry: The source and the panel in each view, in the order of acquisition.
+        model: The physics, from `build_model`. The counts are in the units of its flat field.
+        key: A random key, which places the single scatter's rays. One key always gives the same counts.
+        multiple: Scatter to add to the single scatter, in counts, [view, r, c], in any cells that tile the
+            panel.
         tube_output: Each view's exposure, relative to the flat field's.
-        rays: For each node of the single scatter. With 0 there is none, `multiple` may be all the scatter,
-            and there is a gradient in the geometry.
+        rays: The single scatter's rays for each node. With 0 there is no single scatter, `multiple` may be
+            all the scatter, and there is a gradient in the geometry.
         nodes: The rows and columns of the lattice on which single scatter is computed.
     """
-    model, signal = single_precision(model), primary(red, grid, geometry, model)
-    scatter = [] if multiple is None else [jnp.asarray(multiple, jnp.float32)]
+    model = single_precision(model)
+    unscattered = primary(red, grid, geometry, model)
+    scatter = []
+    if multiple is not None:
+        scatter.append(jnp.asarray(multiple, jnp.float32))
     if rays:
-        scatter.append(jnp.add(*single_scatter(red, grid, geometry, model, key, rays, nodes)))
-    return record(total_signal(signal, *scatter), model, tube_output)
+        compton, rayleigh = single_scatter(red, grid, geometry, model, key, rays, nodes)
+        scatter.append(compton + rayleigh)
+    return record(total_signal(unscattered, *scatter), model, tube_output)

@@ -1,1 +1,1 @@
-"""The projector, its adjoint, FDK and the polychromatic primary."""
+"""The projector, its adjoint and filtered back projection (FDK), on one device or across several."""

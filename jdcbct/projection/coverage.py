@@ -15,45 +15,60 @@ from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection.orbit import Orbit, survey
 
-_FINEST_PANEL = 320  # pixels a side that the default grid follows one for one
+# The default grid has a voxel for each pixel on panels up to this size, and at most so many on larger ones.
+_FINEST_PANEL_PIXELS = 320
+_MOST_BINS = 256
+# Sizes and centres of large grids go in steps of this many voxels, so that small offsets do not change them.
+_GRID_STEP_VOXELS = 8
+_SMALL_GRID_VOXELS = 32
+# A panel that is binned to fewer columns shows no outline.
+_FEWEST_COLUMNS = 8
+# A slice is whole if it has this share of the determined area of the best one.
+_WHOLE_SLICE_SHARE = 0.9
 
 
 class Coverage(NamedTuple):
-    """What the orbit sees: a radius about the axis, and the slopes of the lowest and highest rays."""
+    """What the orbit sees: a radius about the axis, and the slopes of the lowest and the highest rays."""
 
     orbit: Orbit
     share: np.ndarray
+    """Each view's part of the orbit, in radians."""
     radius: float
+    """The radius of the field of view, in mm."""
     source_to_axis: float
+    """The mean over the views, in mm."""
     source_z: float
+    """The source's mean height, in mm."""
     slopes: np.ndarray
+    """The rise of the beam's lower and upper edge, for each mm from the source."""
 
     def heights(self, distance: float | np.ndarray) -> np.ndarray:
-        """The beam's lower and upper edge at a distance from the source."""
+        """Return the z of the beam's lower and upper edge at a distance from the source, all in mm."""
         return self.source_z + np.multiply.outer(self.slopes, distance)
 
 
 def coverage(geometry: Geometry, field_mm: np.ndarray | None = None) -> Coverage:
-    orbit, share = jax.tree.map(
-        np.asarray, survey(geometry, None if field_mm is None else np.float32(field_mm[2:]))
-    )
+    """Return what an upright geometry sees through a collimated field, which is as in `Scan`."""
+    field_columns_mm = None if field_mm is None else np.float32(field_mm[2:])
+    geometry = jax.tree.map(np.asarray, geometry)
+    orbit, share = jax.tree.map(np.asarray, survey(geometry, field_columns_mm))
     if orbit.fan[0] >= 0 or orbit.fan[1] <= 0:
         raise InputError("the rotation axis casts its shadow off the panel; check the column offset, in mm")
-    rows = np.array([-0.5, 0.5]) * geometry.panel_size[0]
-    rows = rows if field_mm is None else np.clip(field_mm[:2], *rows)
-    shift, sdd = (
-        np.asarray(a)
-        for a in ((geometry.detector_offset - geometry.source_offset)[:, :1], geometry.source_to_detector)
-    )
-    sod = float(np.mean(geometry.source_to_axis))
-    reach = np.abs(orbit.fan).max() if orbit.closed else min(-orbit.fan[0], orbit.fan[1])
+    edges_mm = np.array([-0.5, 0.5]) * geometry.panel_size[0]
+    if field_mm is not None:
+        edges_mm = np.clip(field_mm[:2], *edges_mm)
+    centre_mm = (geometry.detector_offset - geometry.source_offset)[:, :1]
+    slopes = (edges_mm + centre_mm) / geometry.source_to_detector[:, None]
+    sod_mm = float(np.mean(geometry.source_to_axis))
+    # Only a full turn sees all that passes the long side of an offset panel.
+    reach_rad = np.abs(orbit.fan).max() if orbit.closed else np.abs(orbit.fan).min()
     return Coverage(
-        orbit,
-        share,
-        sod * math.sin(reach),
-        sod,
-        float(np.mean(geometry.source_offset[:, 0])),
-        np.mean((rows + shift) / sdd[:, None], 0),
+        orbit=orbit,
+        share=share,
+        radius=sod_mm * math.sin(reach_rad),
+        source_to_axis=sod_mm,
+        source_z=float(np.mean(geometry.source_offset[:, 0])),
+        slopes=slopes.mean(0),
     )
 
 
@@ -61,55 +76,68 @@ def coverage(geometry: Geometry, field_mm: np.ndarray | None = None) -> Coverage
 def default_grid(
     geometry: Geometry, voxel_size: float | None = None, shape: Sequence[int] | None = None
 ) -> Grid:
-    """The field of view, in voxels the size of a pixel at the axis, or of a few on a large panel.
+    """Return the field of view, in voxels the size of a pixel at the axis, or of a few on a large panel.
 
     Args:
-        geometry: Source and panel at each view.
-        voxel_size: In mm. With only `shape` given, the smallest with which it covers the field of view.
-        shape: Voxels along z, y and x, about the isocentre.
+        geometry: The source and the panel in each view.
+        voxel_size: The voxels' size in mm. With only `shape` given, it is the smallest with which that shape
+            covers the field of view.
+        shape: The number of voxels along z, y and x. The grid is then centred on the isocentre.
     """
     if voxel_size is not None:
         check_voxel_size(voxel_size)
-    seen = coverage(geometry := geometry.upright())
-    low, high = seen.heights(seen.source_to_axis)
-    extent = np.array([high - low, 2 * seen.radius, 2 * seen.radius])
-    if voxel_size is not None and voxel_size > extent.max():
+    geometry = geometry.upright()
+    covered = coverage(geometry)
+    low_mm, high_mm = covered.heights(covered.source_to_axis)
+    extent_mm = np.array([high_mm - low_mm, 2 * covered.radius, 2 * covered.radius])
+    if voxel_size is None:
+        voxel_size = _default_voxel_mm(geometry, extent_mm, shape)
+    elif voxel_size > extent_mm.max():
         raise InputError(
-            f"the voxel size, {voxel_size:g} mm, is over the field of view, {extent.max():.3g} mm; "
+            f"the voxel size, {voxel_size:g} mm, is over the field of view, {extent_mm.max():.3g} mm; "
             "check its unit"
         )
-    if voxel_size is None and shape is not None:
-        voxel_size = float((extent[1:] / Grid(shape, 1.0).shape[1:]).max())
-    if voxel_size is None:
-        widest = max(geometry.shape)
-        voxel_size = float(geometry.pixel_at_axis.min()) * (
-            1 if widest <= _FINEST_PANEL else math.ceil(widest / 256)
-        )
-    size = float(f"{voxel_size:.5g}")
+    voxel_mm = float(f"{voxel_size:.5g}")
     if shape is not None:
-        return Grid(shape, size)
-    counts = np.maximum(np.ceil(extent / size - 0.01), 1)
-    # In steps of 8 voxels, so that small offsets do not change the grid.
-    centre = 8 * size * round((low + high) / 2 / (8 * size)) if counts[0] > 32 else (low + high) / 2
-    return Grid([int(n if n <= 32 else 8 * math.ceil(n / 8)) for n in counts], size, (centre, 0, 0))
+        return Grid(shape, voxel_mm)
+
+    counts = np.maximum(np.ceil(extent_mm / voxel_mm - 0.01), 1)  # rounding must not add a voxel
+    centre_mm = (low_mm + high_mm) / 2
+    if counts[0] > _SMALL_GRID_VOXELS:
+        step_mm = _GRID_STEP_VOXELS * voxel_mm
+        centre_mm = step_mm * round(centre_mm / step_mm)
+    in_steps = _GRID_STEP_VOXELS * np.ceil(counts / _GRID_STEP_VOXELS)
+    counts = np.where(counts > _SMALL_GRID_VOXELS, in_steps, counts)
+    return Grid([int(count) for count in counts], voxel_mm, (centre_mm, 0, 0))
+
+
+def _default_voxel_mm(geometry: Geometry, extent_mm: np.ndarray, shape: Sequence[int] | None) -> float:
+    if shape is not None:
+        return float((extent_mm[1:] / Grid(shape, 1.0).shape[1:]).max())
+    pixels = max(geometry.shape)
+    binning = 1 if pixels <= _FINEST_PANEL_PIXELS else math.ceil(pixels / _MOST_BINS)
+    return float(geometry.pixel_at_axis.min()) * binning
 
 
 def automatic_binning(geometry: Geometry, grid: Grid) -> int:
-    """The most pixels a side that can be averaged without growing larger than a voxel."""
-    ratio = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])]) / geometry.pixel_at_axis
-    most = min(*geometry.shape, max(geometry.shape[1] // 8, 1))  # fewer columns show no outline
-    return int(np.clip(ratio.min() + 0.05, 1, most))
+    """Return the most pixels a side that can be averaged without growing larger than a voxel."""
+    voxel_mm = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])])
+    pixels_per_voxel = (voxel_mm / geometry.pixel_at_axis).min()
+    most = min(*geometry.shape, max(geometry.shape[1] // _FEWEST_COLUMNS, 1))
+    return int(np.clip(pixels_per_voxel + 0.05, 1, most))  # a voxel of 1.95 pixels counts as two
 
 
-def determined(grid: Grid, seen: Coverage) -> Bool[np.ndarray, "z y x"]:
-    """The voxels inside the field of view that stay in the cone on the source's side of the orbit."""
-    radius = np.hypot(grid.coordinates(1)[:, None], grid.coordinates(2))
-    edges = np.stack([seen.heights(seen.source_to_axis + side * radius) for side in (-1, 1)])
-    z = grid.coordinates(0)[:, None, None]
-    return (radius <= seen.radius) & (z >= edges[:, 0].max(0)) & (z <= edges[:, 1].min(0))
+def determined(grid: Grid, covered: Coverage) -> Bool[np.ndarray, "z y x"]:
+    """Return the voxels that lie in the field of view, and stay in the cone wherever the source is."""
+    radius_mm = np.hypot(grid.coordinates(1)[:, None], grid.coordinates(2))
+    near_low, near_high = covered.heights(covered.source_to_axis - radius_mm)
+    far_low, far_high = covered.heights(covered.source_to_axis + radius_mm)
+    z_mm = grid.coordinates(0)[:, None, None]
+    in_cone = (z_mm >= np.maximum(near_low, far_low)) & (z_mm <= np.minimum(near_high, far_high))
+    return (radius_mm <= covered.radius) & in_cone
 
 
-def whole_slices(seen: Bool[np.ndarray, "z y x"]) -> Bool[np.ndarray, "z 1 1"]:
-    """Those where the cone leaves nearly all of the field of view determined."""
-    area = seen.sum((1, 2), keepdims=True)
-    return area > 0.9 * area.max()
+def whole_slices(determined_voxels: Bool[np.ndarray, "z y x"]) -> Bool[np.ndarray, "z 1 1"]:
+    """Return the slices in which the cone leaves nearly all of the field of view determined."""
+    area = determined_voxels.sum((1, 2), keepdims=True)
+    return area > _WHOLE_SLICE_SHARE * area.max()

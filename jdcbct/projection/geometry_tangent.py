@@ -2,6 +2,9 @@
 
 The projector rounds its rays to a lattice, so its own derivative would be zero almost everywhere. Here each
 ray gathers the slope of the interpolated volume along it, and the unrounded ray is differentiated instead.
+
+Five numbers fix a ray: the logarithm of its step, its intercept and slope in the plane, and its intercept and
+slope along z. The line integral's derivative in each is the step times one of five sums, its moments.
 """
 
 import functools
@@ -22,34 +25,42 @@ from jdcbct.projection.slabs import hat
 
 
 def _hat_slope(distance: Array) -> Array:
-    """At a corner it is the mean of both sides."""
+    """Return the derivative of `hat`. At a corner it is the mean of both sides."""
     return (jnp.sign(distance + 1) + jnp.sign(distance - 1)) / 2 - jnp.sign(distance)
 
 
 @no_gradient("the gradient of project in the geometry has no derivative of its own; use a first-order method")
 def _moments(
-    pencils: Float[Array, "c yx z"], grid: Grid, geometry: Geometry, radius: Any, batches: Batches
+    pencils: Float[Array, "c yx z"], grid: Grid, geometry: Geometry, radius_mm: Any, batches: Batches
 ) -> Float[Array, "5 c views columns rows"]:
-    """Sums along each ray: of the volume, then of its slopes across and up, plain and times the plane."""
+    """Return five sums along each ray: of the volume f, then of ∂f/∂u, n·∂f/∂u, ∂f/∂z and n·∂f/∂z.
+
+    Here u runs across the ray in the plane, and n counts the planes from the middle one.
+    """
     planes = slabs.planes_per_slab(grid, geometry)
 
     def one_view(view: Geometry) -> Array:
-        fan = fan_of(grid, view, planes, radius)
+        fan = fan_of(grid, view, planes, radius_mm)
 
-        def add_slabs(some: Array, total: Array) -> Array:
-            at = samples_in(grid, fan, some, planes, radius, taps=3)
-            lever = (at.plane - middle_plane(grid, fan.along_y)).astype(total.dtype)
-            plain, levered, across, across_levered = (
-                slabs.weighted_rows(pencils, at.pencil, jnp.where(at.inside, weight(at.distance) * arm, 0))
-                for weight in (hat, _hat_slope)
-                for arm in (1, lever)
-            )
-            above = heights(fan, some)[:, None] - jnp.arange(grid.shape[0], dtype=total.dtype)[:, None]
-            level, up = (
-                jnp.einsum("kcsuz,szv->kcuv", jnp.stack(sums), weight(above), precision="highest")
-                for sums, weight in (([plain, across, across_levered], hat), ([plain, levered], _hat_slope))
-            )
-            return total + jnp.concatenate([level, up])
+        def add_slabs(slab: Array, total: Array) -> Array:
+            # A ray through a pencil's centre has a slope on both sides, so it needs three pencils.
+            samples = samples_in(grid, fan, slab, planes, radius_mm, taps=3)
+            n = (samples.plane - middle_plane(grid, fan.along_y)).astype(total.dtype)
+
+            def in_plane(weight: Array) -> Array:
+                return slabs.weighted_rows(pencils, samples.pencil, jnp.where(samples.inside, weight, 0))
+
+            def to_rows(sums: list[Array], weight: Array) -> Array:
+                return jnp.einsum("kcsuz,szv->kcuv", jnp.stack(sums), weight, precision="highest")
+
+            value = in_plane(hat(samples.distance))
+            n_value = in_plane(hat(samples.distance) * n)
+            slope = in_plane(_hat_slope(samples.distance))
+            n_slope = in_plane(_hat_slope(samples.distance) * n)
+            above = heights(fan, slab)[:, None] - jnp.arange(grid.shape[0], dtype=total.dtype)[:, None]
+            value_and_across = to_rows([value, slope, n_slope], hat(above))
+            along_z = to_rows([value, n_value], _hat_slope(above))
+            return total + jnp.concatenate([value_and_across, along_z])
 
         start = jnp.zeros((5, len(pencils), *geometry.shape[::-1]), pencils.dtype)
         return over_slabs(add_slabs, start, grid, fan, planes, batches)
@@ -58,7 +69,7 @@ def _moments(
 
 
 def _ray_coefficients(grid: Grid, view: Geometry) -> Float[Array, "5 columns rows"]:
-    """What each of the moments is the derivative in."""
+    """Return the five numbers that fix each ray, in the order of the moments."""
     rays = trace_rays(grid, view)
     coefficients = (
         jnp.log(rays.step_mm),
@@ -76,11 +87,13 @@ def geometry_tangent(
     grid: Grid,
     geometry: Geometry,
     change: Geometry,
-    radius: Any,
+    radius_mm: Any,
     batches: Batches,
 ) -> Float[Array, "c views rows columns"]:
-    """The change of the line integrals. It is linear in `change`, so reverse mode can transpose it."""
-    coefficients = jax.vmap(functools.partial(_ray_coefficients, grid), out_axes=1)
-    (log_step, *_), moved = jax.jvp(coefficients, (geometry,), (change,))
-    moments = _moments(slabs.to_pencils(volumes), grid, geometry, radius, batches) * jnp.exp(log_step)
-    return jnp.swapaxes((moments * moved[:, None]).sum(0), -1, -2)
+    """Return the change of the line integrals. It is linear in `change`, so reverse mode can transpose it."""
+    coefficients_of = jax.vmap(functools.partial(_ray_coefficients, grid), out_axes=1)
+    coefficients, coefficient_changes = jax.jvp(coefficients_of, (geometry,), (change,))
+    step_mm = jnp.exp(coefficients[0])
+    derivatives = _moments(slabs.to_pencils(volumes), grid, geometry, radius_mm, batches) * step_mm
+    line_changes = (derivatives * coefficient_changes[:, None]).sum(0)
+    return jnp.swapaxes(line_changes, -1, -2)

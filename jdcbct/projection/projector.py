@@ -1,27 +1,20 @@
-"""The projector and its adjoint as one linear JAX primitive, so that each is the other's gradient."""
+"""The projector and its adjoint, for any panel and on any number of devices."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from jdcbct._util.batches import Batches
-from jdcbct._util.errors import InputError, NoGradientError
+from jdcbct._util.errors import InputError
 from jdcbct._util.validation import validated
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.tilt import cover
 from jdcbct.geometry.upright import warp, warp_adjoint
 from jdcbct.geometry.views import Geometry
-from jdcbct.projection.geometry_tangent import geometry_tangent
-from jdcbct.projection.joseph import backproject_pencils, project_pencils
-from jdcbct.projection.slabs import from_pencils, to_pencils
-
-_cone_beam = Primitive("cone_beam")
+from jdcbct.projection.primitive import cone_beam
+from jdcbct.projection.sharding import OneShare, shares_of
 
 
 @validated
@@ -32,16 +25,22 @@ def project(
     radius_mm: Any = jnp.inf,
     batches: Batches | None = None,
 ) -> Float[Array, "*c views rows columns"]:
-    """Line integrals to each pixel centre, in volume units × mm. Differentiable in volume and geometry.
+    """Return the line integral from the source to each pixel's centre, in the volume's units × mm.
+
+    It is differentiable in the volume and in the geometry. If the geometry is sharded by view, each device
+    projects its own views, and the lines are sharded in the same way.
 
     Args:
-        volume: [..., z, y, x]; leading axes are projected together. float64 stays so with x64 on.
+        volume: The values, [..., z, y, x]. Leading axes are projected together. With x64 on, float64 is kept.
         grid: The volume's voxels.
-        geometry: Source and panel at each view.
-        radius_mm: The volume is empty beyond this distance from the axis, in mm, which saves work.
+        geometry: The source and the panel in each view.
+        radius_mm: The volume is taken as empty beyond this distance from the axis, in mm, which saves work.
         batches: The sizes of its steps; by default those of the platform that it is compiled for.
     """
-    return _bind(volume, grid.shape, "volume", grid, geometry, radius_mm, batches, adjoint=False)
+    volume = _as_operand(volume, grid.shape, "volume")
+    geometry, radius_mm = _as_arrays((geometry, radius_mm), volume.dtype)
+    shares = shares_of(geometry, volume=volume)
+    return shares.run(_project, shares, volume, grid, geometry, radius_mm, batches)
 
 
 @validated
@@ -51,126 +50,53 @@ def backproject(
     geometry: Geometry,
     batches: Batches | None = None,
 ) -> Float[Array, "*c z y x"]:
-    """The exact adjoint of `project`. To reconstruct from line integrals, see `fdk`.
+    """Apply the exact adjoint of `project`. To reconstruct from line integrals, see `fdk`.
+
+    If the geometry or the lines are sharded by view, each device back projects its own views, and every
+    device gets the sum.
 
     Args:
-        lines: [..., view, row, column]; the result is in their units × mm.
+        lines: The values at the pixels, [..., view, row, column]. The result is in their units × mm.
         grid: The voxels to fill.
-        geometry: Source and panel at each view.
+        geometry: The source and the panel in each view.
         batches: The sizes of its steps; by default those of the platform that it is compiled for.
     """
-    shape = (geometry.views, *geometry.shape)
-    return _bind(lines, shape, "projection stack", grid, geometry, jnp.inf, batches, adjoint=True)
+    lines = _as_operand(lines, (geometry.views, *geometry.shape), "projection stack")
+    geometry, radius_mm = _as_arrays((geometry, jnp.inf), lines.dtype)
+    shares = shares_of(geometry, lines=lines)
+    return shares.run(_backproject, shares, lines, grid, geometry, radius_mm, batches)
 
 
-def _bind(
-    operand: Any,
-    shape: tuple[int, ...],
-    name: str,
-    grid: Grid,
-    geometry: Geometry,
-    radius: Any,
-    batches: Batches | None,
-    adjoint: bool,
-) -> Array:
-    operand = jnp.asarray(operand)
+def _as_operand(values: Any, shape: tuple[int, ...], name: str) -> Array:
+    operand = jnp.asarray(values)
     if operand.shape[-3:] != shape:
         raise InputError(f"the {name} has shape {operand.shape} but the grid and geometry call for {shape}")
-    operand = operand if operand.dtype == jnp.float64 else operand.astype(jnp.float32)
-    geometry, radius = jax.tree.map(lambda leaf: jnp.asarray(leaf, operand.dtype), (geometry, radius))
-    leaves, tree = jax.tree.flatten(upright := cover(geometry))
-    if geometry.tilt is not None and adjoint:
-        operand = warp_adjoint(operand, upright, geometry)
-    out = _cone_beam.bind(operand, radius, *leaves, grid=grid, tree=tree, adjoint=adjoint, batches=batches)
-    return out if geometry.tilt is None or adjoint else warp(out, upright, geometry)
+    return operand if operand.dtype == jnp.float64 else operand.astype(jnp.float32)
 
 
-def _evaluate(
-    operand: Array,
-    radius: Array,
-    *leaves: Array,
-    grid: Grid,
-    tree: Any,
-    adjoint: bool,
-    batches: Any,
-    usual: Batches,
+def _as_arrays(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def _project(
+    shares: OneShare, volume: Array, grid: Grid, geometry: Geometry, radius_mm: Array, batches: Batches | None
 ) -> Array:
-    geometry, batches = jax.tree.unflatten(tree, leaves), batches or usual
-    channels = operand.reshape(-1, *operand.shape[-3:])
-    if adjoint:
-        out = from_pencils(
-            backproject_pencils(jnp.swapaxes(channels, 0, 1), grid, geometry, radius, batches), grid
-        )
-    else:
-        out = jnp.swapaxes(project_pencils(to_pencils(channels), grid, geometry, radius, batches), 0, 1)
-    return out.reshape(*operand.shape[:-3], *out.shape[1:])
+    def project_share(views: Geometry, common: tuple[Array, Array]) -> Array:
+        volume, radius_mm = common
+        upright = cover(views)
+        lines = cone_beam(volume, grid, upright, radius_mm, batches, adjoint=False)
+        return lines if views.tilt is None else warp(lines, upright, views)
+
+    return shares.lines(project_share, geometry, (volume, radius_mm), leading=volume.ndim - 3)
 
 
-def _shape(
-    operand: Any, radius: Any, *leaves: Any, grid: Grid, tree: Any, adjoint: bool, batches: Any
-) -> Any:
-    geometry = jax.tree.unflatten(tree, leaves)
-    shape = grid.shape if adjoint else (geometry.views, *geometry.shape)
-    return jax.core.ShapedArray((*operand.shape[:-3], *shape), operand.dtype)
+def _backproject(
+    shares: OneShare, lines: Array, grid: Grid, geometry: Geometry, radius_mm: Array, batches: Batches | None
+) -> Array:
+    def backproject_share(lines: Array, views: Geometry, radius_mm: Array) -> Array:
+        upright = cover(views)
+        if views.tilt is not None:
+            lines = warp_adjoint(lines, upright, views)
+        return cone_beam(lines, grid, upright, radius_mm, batches, adjoint=True)
 
-
-def _jvp(
-    primals: Any, tangents: Any, *, grid: Grid, tree: Any, adjoint: bool, batches: Any
-) -> tuple[Array, Any]:
-    (operand, radius, *leaves), (change, _, *moved) = primals, tangents
-    apply = functools.partial(_cone_beam.bind, grid=grid, tree=tree, adjoint=adjoint, batches=batches)
-    out = apply(*primals)
-    tangent = jnp.zeros_like(out) if isinstance(change, ad.Zero) else apply(change, radius, *leaves)
-    if all(isinstance(each, ad.Zero) for each in moved):
-        return out, tangent
-    if adjoint:
-        raise NoGradientError(
-            "backproject has no gradient in the geometry; write the loss with project, which has one"
-        )
-    geometry, moved = (jax.tree.unflatten(tree, each) for each in (leaves, map(ad.instantiate_zeros, moved)))
-    term = geometry_tangent(
-        operand.reshape(-1, *grid.shape), grid, geometry, moved, radius, batches or Batches.for_device()
-    ).reshape(out.shape)
-    return out, term if isinstance(change, ad.Zero) else tangent + term
-
-
-def _transpose(cotangent: Any, _: Any, *leaves: Any, adjoint: bool, **parameters: Any) -> list[Any]:
-    out = _cone_beam.bind(ad.instantiate_zeros(cotangent), *leaves, adjoint=not adjoint, **parameters)
-    return [out, *[None] * len(leaves)]
-
-
-def _batch(arguments: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
-    mapped = {
-        n: jnp.moveaxis(a, axis, 0)
-        for n, (a, axis) in enumerate(zip(arguments, axes, strict=True))
-        if axis is not None
-    }
-    return lax.map(
-        lambda one: _cone_beam.bind(*(one.get(n, a) for n, a in enumerate(arguments)), **parameters), mapped
-    ), 0
-
-
-def _lowering(platform: str) -> Any:
-    def lower(*arguments: Any, **parameters: Any) -> Any:
-        here = platform != "cpu" and jax.default_backend() != "cpu"
-        usual = Batches.for_device() if here else Batches.for_platform(platform)
-        return mlir.lower_fun(functools.partial(_evaluate, usual=usual), False)(*arguments, **parameters)
-
-    return lower
-
-
-_compiled = jax.jit(_cone_beam.bind, static_argnames=("grid", "tree", "adjoint", "batches"))
-
-
-def _at_once(*arguments: Any, **parameters: Any) -> Array:
-    with jax.disable_jit(False):
-        return _compiled(*arguments, **parameters)
-
-
-_cone_beam.def_impl(_at_once)
-_cone_beam.def_abstract_eval(_shape)
-mlir.register_lowering(_cone_beam, _lowering("gpu"))
-mlir.register_lowering(_cone_beam, _lowering("cpu"), platform="cpu")
-ad.primitive_jvps[_cone_beam] = _jvp
-ad.primitive_transposes[_cone_beam] = _transpose
-batching.primitive_batchers[_cone_beam] = _batch
+    return shares.total(backproject_share, lines, geometry, radius_mm)

@@ -12,6 +12,7 @@ from jdcbct._util.fusion import materialise
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
+from jdcbct.projection.slabs import MIN_DEPTH_MM
 
 
 def backproject_voxelwise(
@@ -24,42 +25,58 @@ def backproject_voxelwise(
     radius: float = math.inf,
     onto: Float[Array, "z y x"] | None = None,
 ) -> Float[Array, "z y x"]:
-    """Σ over views of (SOD / depth)^`distance_power` × the image, interpolated linearly.
+    """Return the sum over views of (SOD / depth)^`distance_power` × the image, interpolated linearly.
 
-    With `extend_rows`, voxels above and below the cone read the outer rows. Voxels farther than `radius`
+    With `extend_rows`, voxels above and below the cone read the outer rows. Voxels farther than `radius` mm
     from the axis are left inexact, which saves work. The sum is added to `onto`.
     """
-    (nz, ny, nx), (rows, columns) = grid.shape, geometry.shape
-    span = min(math.hypot(*grid.extent[1:]), 2 * radius)
-    count = math.ceil(span / (slabs.planes_per_slab(grid, geometry) * min(grid.voxel_size[1:])))
-    x, y = slabs.pencil_positions(grid)
+    nz, ny, nx = grid.shape
+    rows, columns = geometry.shape
+    deepest_mm = min(math.hypot(*grid.extent[1:]), 2 * radius)
+    thickest_slab_mm = slabs.planes_per_slab(grid, geometry) * min(grid.voxel_size[1:])
+    slab_count = math.ceil(deepest_mm / thickest_slab_mm)
+    x_mm, y_mm = slabs.pencil_positions(grid)
 
-    def one_view(view: Geometry, number: Array) -> tuple[Array, ...]:
-        """The rows that each slab's slices read, and the columns that each pencil reads, with weights."""
+    def taps(view: Geometry, number: Array) -> tuple[Array, ...]:
+        """Return the rows that each slab's slices read and the columns that each pencil reads, weighted."""
         source, across, normal = view.frame()
-        near, far = slabs.depth_range(grid, view, radius)
-        slab_mm = (far - near) / count
-        magnification = view.source_to_detector / (
-            near + (jnp.arange(count, dtype=near.dtype) + 0.5) * slab_mm
-        )
-        v = magnification[:, None] * (grid.coordinates(0) - source[2])
-        row = (v - view.pixel_offsets(0)[0]) / geometry.pixel_size[0]
-        by_row = slabs.linear_taps(jnp.where(extend_rows, jnp.clip(row, 0, rows - 1), row), rows)
+        near_mm, far_mm = slabs.depth_range(grid, view, radius)
+        slab_mm = (far_mm - near_mm) / slab_count
+        slab_depth_mm = near_mm + (jnp.arange(slab_count, dtype=near_mm.dtype) + 0.5) * slab_mm
+        magnification = view.source_to_detector / slab_depth_mm
+        v_mm = magnification[:, None] * (grid.coordinates(0) - source[2])
+        row = (v_mm - view.pixel_offsets(0)[0]) / geometry.pixel_size[0]
+        row = jnp.where(extend_rows, jnp.clip(row, 0, rows - 1), row)
+        row_index, row_weight = slabs.linear_taps(row, rows)
 
-        depth = (x - source[0]) * normal[0] + (y - source[1]) * normal[1]
-        ahead, depth = depth > 1e-3, jnp.maximum(depth, 1e-3)
-        u = ((x - source[0]) * across[0] + (y - source[1]) * across[1]) * view.source_to_detector / depth
-        column, weight = slabs.linear_taps((u - view.pixel_offsets(1)[0]) / geometry.pixel_size[1], columns)
-        weight = jnp.where(ahead, weight * (view.source_to_axis / depth) ** distance_power, 0)
-        slab = jnp.clip((depth - near) / slab_mm, 0, count - 1).astype(jnp.int32)
-        return number * rows + by_row[0], by_row[1], (number * count + slab) * columns + column, weight
+        depth_mm = (x_mm - source[0]) * normal[0] + (y_mm - source[1]) * normal[1]
+        in_front = depth_mm > MIN_DEPTH_MM
+        depth_mm = jnp.maximum(depth_mm, MIN_DEPTH_MM)
+        sideways_mm = (x_mm - source[0]) * across[0] + (y_mm - source[1]) * across[1]
+        u_mm = sideways_mm * view.source_to_detector / depth_mm
+        column = (u_mm - view.pixel_offsets(1)[0]) / geometry.pixel_size[1]
+        column_index, column_weight = slabs.linear_taps(column, columns)
+        column_weight = column_weight * (view.source_to_axis / depth_mm) ** distance_power
+        column_weight = jnp.where(in_front, column_weight, 0)
+        slab = jnp.clip((depth_mm - near_mm) / slab_mm, 0, slab_count - 1).astype(jnp.int32)
 
-    def add(total: Array, batch: Array, views: Geometry) -> Array:
-        taps = jax.vmap(one_view, out_axes=(1, 1, 0, 0))(views, jnp.arange(views.views, dtype=jnp.int32))
-        tables = slabs.transposed(slabs.weighted_rows(materialise(batch).reshape(1, -1, columns), *taps[:2]))
-        index, weight = (a.reshape(-1, ny * nx) for a in taps[2:])
-        return total + slabs.weighted_rows(tables.reshape(1, -1, nz), index, weight)[0]
+        # The tables of a batch's views lie end to end, and this view is the one of this number.
+        row_index = number * rows + row_index
+        column_index = (number * slab_count + slab) * columns + column_index
+        return row_index, row_weight, column_index, column_weight
+
+    def add_views(total: Array, batch: Array, views: Geometry) -> Array:
+        numbers = jnp.arange(views.views, dtype=jnp.int32)
+        all_taps = jax.vmap(taps, out_axes=(1, 1, 0, 0))(views, numbers)
+        row_index, row_weight, column_index, column_weight = all_taps
+        all_rows = materialise(batch).reshape(1, -1, columns)
+        tables = slabs.transposed(slabs.weighted_rows(all_rows, row_index, row_weight))
+        column_index = column_index.reshape(-1, ny * nx)
+        column_weight = column_weight.reshape(-1, ny * nx)
+        return total + slabs.weighted_rows(tables.reshape(1, -1, nz), column_index, column_weight)[0]
 
     start = jnp.zeros((ny * nx, nz), images.dtype) if onto is None else slabs.to_pencils(onto)
-    batch = batches.views_per_step(geometry.views, batches.backprojected_views, 4 * columns * count * nz)
-    return slabs.from_pencils(slabs.accumulate_views(add, start, images, geometry, batch), grid)
+    table_bytes = 4 * columns * slab_count * nz
+    views_per_step = batches.views_per_step(geometry.views, batches.backprojected_views, table_bytes)
+    pencils = slabs.accumulate_views(add_views, start, images, geometry, views_per_step)
+    return slabs.from_pencils(pencils, grid)
