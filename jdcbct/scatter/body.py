@@ -17,10 +17,16 @@ from jdcbct._util.nodes import shrink
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
+from jdcbct.scatter.panel import collimated_field_mm, panel_centre_mm
 
+# In a reconstructed image, RED below this is haze in the air and scatters nothing.
 AIR_RED = 0.1
+# The same threshold where a couch's foam has to be kept.
 FOAM_RED = 0.025
-FINEST_VOXEL_MM = 1.6  # a surface blurred any further scatters too much
+# Finer voxels are averaged up to this size. A surface that is blurred any further scatters too much.
+FINEST_VOXEL_MM = 1.6
+# Averaging leaves at least this many voxels along an axis, so that a small object keeps its shape.
+_FEWEST_VOXELS = 96
 # How far a long body is taken to go on past the beam: one mean free path in water. The scan cannot tell,
 # and this lies between a phantom that ends there and a patient who does not.
 OVERHANG_MM = 50.0
@@ -30,84 +36,129 @@ Vectors = Float[Array, "3 ..."]
 
 
 class Body(eqx.Module):
-    """Voxels, with a box (x, y, z) and an upright cylinder about its centre that hold all the matter."""
+    """Voxels and their bounds: a box, and an upright cylinder about its centre. Each holds all the matter."""
 
     red: Float[Any, " voxels"]
     low: Float[Any, " 3"]
+    """The box's lowest x, y and z, in mm."""
     high: Float[Any, " 3"]
+    """The box's highest x, y and z, in mm."""
     radius: Float[Any, ""]
+    """The cylinder's radius, in mm."""
     grid: Grid = eqx.field(static=True)
 
     @property
     def centre(self) -> Float[Array, " 3"]:
+        """The x, y and z of the box's centre, in mm."""
         return (self.low + self.high) / 2
 
     def at(self, point: Any) -> Float[Array, "*n"]:
-        """RED in the voxel that holds each point; the nearest voxel for a point outside the grid."""
+        """The RED of the voxel that holds each point (x, y, z), or of the nearest if it is off the grid."""
         index = jnp.zeros((), jnp.int32)
         for axis in range(3):
-            count, size = self.grid.shape[axis], self.grid.voxel_size[axis]
-            position = (point[2 - axis] - (self.grid.origin[axis] - size / 2)) * (1 / size)
+            count = self.grid.shape[axis]
+            size_mm = self.grid.voxel_size[axis]
+            edge_mm = self.grid.origin[axis] - size_mm / 2
+            position = (point[2 - axis] - edge_mm) * (1 / size_mm)
             index = index * count + jnp.clip(position, 0, count - 1).astype(jnp.int32)
         return materialise(take(self.red, materialise(index)))
 
+    def _crossing_of_cylinder(self, start: Vectors, direction: Vectors) -> tuple[Array, Array]:
+        """Where each ray enters and leaves the cylinder. A ray that misses it does both in one place."""
+        centre = self.centre
+        x = start[0] - centre[0]
+        y = start[1] - centre[1]
+        in_plane_squared = jnp.maximum(direction[0] ** 2 + direction[1] ** 2, 1e-12)
+        closest = -(x * direction[0] + y * direction[1]) / in_plane_squared
+        miss_mm2 = (x + closest * direction[0]) ** 2 + (y + closest * direction[1]) ** 2
+        half_chord = jnp.sqrt(jnp.maximum(self.radius**2 - miss_mm2, 0) / in_plane_squared)
+        return closest - half_chord, closest + half_chord
+
     def chord(self, start: Vectors, direction: Vectors) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
         """Where each ray enters the bounds, and how far it runs in them, in units of `direction`."""
-        dx, dy = start[0] - self.centre[0], start[1] - self.centre[1]
-        level = jnp.maximum(direction[0] ** 2 + direction[1] ** 2, 1e-12)
-        middle = -(dx * direction[0] + dy * direction[1]) / level
-        miss = (dx + middle * direction[0]) ** 2 + (dy + middle * direction[1]) ** 2
-        half = jnp.sqrt(jnp.maximum(self.radius**2 - miss, 0) / level)
-        enter, leave = jnp.maximum(middle - half, 0), middle + half
+        enters, leaves = self._crossing_of_cylinder(start, direction)
+        enters = jnp.maximum(enters, 0)
         for axis in range(3):
-            pace = 1 / jnp.where(jnp.abs(direction[axis]) < 1e-9, 1e-9, direction[axis])
-            a, b = (self.low[axis] - start[axis]) * pace, (self.high[axis] - start[axis]) * pace
-            enter, leave = jnp.maximum(enter, jnp.minimum(a, b)), jnp.minimum(leave, jnp.maximum(a, b))
-        crosses = leave > enter
-        return materialise((jnp.where(crosses, enter, 0), jnp.where(crosses, leave - enter, 0)))
+            per_mm = 1 / jnp.where(jnp.abs(direction[axis]) < 1e-9, 1e-9, direction[axis])
+            at_low = (self.low[axis] - start[axis]) * per_mm
+            at_high = (self.high[axis] - start[axis]) * per_mm
+            enters = jnp.maximum(enters, jnp.minimum(at_low, at_high))
+            leaves = jnp.minimum(leaves, jnp.maximum(at_low, at_high))
+        crosses = leaves > enters
+        return materialise((jnp.where(crosses, enters, 0), jnp.where(crosses, leaves - enters, 0)))
+
+    def _half_width_mm(self, direction: Float[Array, " 3"]) -> Float[Array, ""]:
+        """How far the bounds reach from their centre, along a direction in the plane of the orbit."""
+        return jnp.minimum(self.radius, dot(jnp.abs(direction), self.high - self.low) / 2)
 
     def depths(self, view: Geometry) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The bounds' nearest and farthest depth from the source."""
+        """The bounds' nearest and farthest depth from the source, in mm along the panel's normal."""
         source, _, normal = view.frame()
-        middle = dot(self.centre - source, normal)
-        half = jnp.minimum(self.radius, dot(jnp.abs(normal), self.high - self.low) / 2)
-        return materialise((jnp.maximum(middle - half, 1e-3 * view.source_to_axis), middle + half))
+        middle_mm = dot(self.centre - source, normal)
+        half_mm = self._half_width_mm(normal)
+        nearest_mm = jnp.maximum(middle_mm - half_mm, 1e-3 * view.source_to_axis)
+        return materialise((nearest_mm, middle_mm + half_mm))
 
     def lit_window(self, view: Geometry, model: Model) -> Float[Array, "2 2"]:
-        """The part of the field that the bounds shade: low and high row, then column, as `pixel_offsets`."""
+        """The part of the collimated field that the bounds shade: lowest and highest v, then those of u."""
         source, across, _ = view.frame()
-        half = jnp.minimum(self.radius, dot(jnp.abs(across), self.high - self.low) / 2)
-        sides = jnp.stack(
-            [
-                jnp.stack([self.low[2], self.high[2]]) - source[2],
-                dot(self.centre - source, across) + half * np.array([-1, 1], np.float32),
-            ]
-        )
-        shadow = sides[..., None] * view.source_to_detector / jnp.stack(self.depths(view))
-        field = model.source.field_mm + (view.detector_offset - view.source_offset)[:, None]
-        return materialise(
-            jnp.clip(jnp.stack([shadow.min((1, 2)), shadow.max((1, 2))], 1), field[:, :1], field[:, 1:])
-        )
+        heights_mm = jnp.stack([self.low[2], self.high[2]]) - source[2]
+        middle_mm = dot(self.centre - source, across)
+        sides_mm = middle_mm + self._half_width_mm(across) * np.array([-1, 1], np.float32)
+        edges_mm = jnp.stack([heights_mm, sides_mm])
+        # Each edge is projected from both the nearest and the farthest depth.
+        projected_mm = edges_mm[..., None] * view.source_to_detector / jnp.stack(self.depths(view))
+        shadow_mm = jnp.stack([projected_mm.min((1, 2)), projected_mm.max((1, 2))], 1)
+        field_mm = collimated_field_mm(view, model)
+        return materialise(jnp.clip(shadow_mm, field_mm[:, :1], field_mm[:, 1:]))
+
+
+def _ends_mm(filled: Array, grid: Grid, axis: int, overhang_mm: Any = 0.0) -> tuple[Array, Array]:
+    """The outer faces of the first and last `filled` slices. A filled end slice goes on for its overhang."""
+    position_mm = grid.coordinates(axis)
+    half_voxel_mm = grid.voxel_size[axis] / 2
+    overhang_mm = jnp.broadcast_to(overhang_mm, 2)
+    first_mm = jnp.where(filled, position_mm, position_mm[-1]).min()
+    first_mm = jnp.where(filled.any(), first_mm, position_mm[0])
+    last_mm = jnp.where(filled, position_mm, position_mm[0]).max()
+    low_mm = first_mm - half_voxel_mm - jnp.where(filled[0], overhang_mm[0], 0)
+    high_mm = last_mm + half_voxel_mm + jnp.where(filled[-1], overhang_mm[1], 0)
+    return low_mm, high_mm
 
 
 def enclose(red: Shaped[Any, "z y x"], grid: Grid, threshold: float = 0.0, overhang_mm: Any = 0.0) -> Body:
-    """Bounds around the voxels above `threshold`. Matter in an end slice goes on for its `overhang_mm`."""
+    """The volume with bounds around its voxels above `threshold`.
+
+    Matter in an end slice goes on for `overhang_mm`, which is one length, or one for each end.
+    """
     red = jnp.asarray(red, jnp.float32)
     if red.shape != grid.shape:
         raise InputError(f"the volume has shape {red.shape} but the grid {grid.shape}")
-    solid = red > threshold
-    section, low, high = solid.any(0), [], []
-    for axis, filled in ((2, section.any(0)), (1, section.any(1)), (0, solid.any((1, 2)))):
-        position, half = grid.coordinates(axis), grid.voxel_size[axis] / 2
-        extra = jnp.broadcast_to(overhang_mm if axis == 0 else 0.0, 2)
-        high.append(
-            jnp.where(filled, position, position[0]).max() + half + jnp.where(filled[-1], extra[1], 0)
-        )
-        first = jnp.where(filled.any(), jnp.where(filled, position, position[-1]).min(), position[0])
-        low.append(first - half - jnp.where(filled[0], extra[0], 0))
-    x, y = grid.coordinates(2) - (low[0] + high[0]) / 2, grid.coordinates(1) - (low[1] + high[1]) / 2
-    radius = jnp.where(section, jnp.hypot(x, y[:, None]), 0).max() + math.hypot(*grid.voxel_size[1:]) / 2
-    return Body(jnp.maximum(red, 0).ravel(), jnp.stack(low), jnp.stack(high), radius, grid)
+    filled = red > threshold
+    section = filled.any(0)
+    low_x, high_x = _ends_mm(section.any(0), grid, axis=2)
+    low_y, high_y = _ends_mm(section.any(1), grid, axis=1)
+    low_z, high_z = _ends_mm(filled.any((1, 2)), grid, axis=0, overhang_mm=overhang_mm)
+    x_mm = grid.coordinates(2) - (low_x + high_x) / 2
+    y_mm = grid.coordinates(1) - (low_y + high_y) / 2
+    farthest_centre_mm = jnp.where(section, jnp.hypot(x_mm, y_mm[:, None]), 0).max()
+    return Body(
+        red=jnp.maximum(red, 0).ravel(),
+        low=jnp.stack([low_x, low_y, low_z]),
+        high=jnp.stack([high_x, high_y, high_z]),
+        radius=farthest_centre_mm + math.hypot(*grid.voxel_size[1:]) / 2,
+        grid=grid,
+    )
+
+
+def _binned(red: Float[Array, "z y x"], grid: Grid, factors: list[int]) -> tuple[Float[Array, "k j i"], Grid]:
+    """The means of blocks of voxels, and their grid. The last slices are repeated to fill the last blocks."""
+    padding = [-count % factor for count, factor in zip(grid.shape, factors, strict=True)]
+    padded = jnp.pad(red, [(0, count) for count in padding], "edge")
+    means = lax.reduce_window(padded, 0.0, lax.add, factors, factors, "VALID") / math.prod(factors)
+    voxel_mm = np.array(grid.voxel_size)
+    centre_mm = grid.center + voxel_mm * padding / 2
+    return means, Grid(means.shape, (voxel_mm * factors).tolist(), centre_mm.tolist())
 
 
 def scattering_body(
@@ -119,50 +170,53 @@ def scattering_body(
 ) -> Body:
     """A reconstructed image without the haze in its air, averaged down if its voxels are needlessly fine."""
     red = jnp.where(red > air_red, red, 0)
-    factors = [
-        max(1, min(int(finest_voxel_mm / size), n // 96))
-        for n, size in zip(grid.shape, grid.voxel_size, strict=True)
-    ]
+    factors = []
+    for count, size_mm in zip(grid.shape, grid.voxel_size, strict=True):
+        factor = min(int(finest_voxel_mm / size_mm), count // _FEWEST_VOXELS)
+        factors.append(max(1, factor))
     if math.prod(factors) > 1:
-        spare = [-n % f for n, f in zip(grid.shape, factors, strict=True)]
-        red = jnp.pad(red, [(0, n) for n in spare], "edge")
-        red = lax.reduce_window(red, 0.0, lax.add, factors, factors, "VALID") / math.prod(factors)
-        size = np.array(grid.voxel_size)
-        grid = Grid(red.shape, (size * factors).tolist(), (grid.center + size * spare / 2).tolist())
-    return enclose(red, grid, 0.0, overhang_mm)
+        red, grid = _binned(red, grid, factors)
+    return enclose(red, grid, overhang_mm=overhang_mm)
 
 
 def running_sum(steps: Float[Array, "*c steps n"], own_share: float) -> Float[Array, "*c steps n"]:
     """The sum of earlier steps plus a share of each step itself. A product beats XLA's cumsum here."""
     count = steps.shape[-2]
-    return jnp.matmul(np.float32(np.tri(count, k=-1) + own_share * np.eye(count)), steps, precision="highest")
+    weights = np.float32(np.tri(count, k=-1) + own_share * np.eye(count))
+    return jnp.matmul(weights, steps, precision="highest")
 
 
 class Emission(eqx.Module):
-    """The source in coarse cells, as the scatter models look it up."""
+    """The source in coarse cells of the panel, as the scatter models look it up."""
 
     photons: Float[Array, "cells_v cells_u"]
+    """The photons per mm² that head for each cell, before the filters."""
     filters_mm: Float[Array, "filters cells"]
     filters_per_mm: Float[Array, "filters energies"]
 
     def toward(self, view: Geometry, v: Array, u: Array, energy_index: Array) -> Array:
-        """Photons per mm² that head for panel position (v, u), as in `pixel_offsets`, past the filters."""
-        shift = view.detector_offset - view.source_offset
-        row, column = (
-            jnp.clip(((x - shift[axis]) / view.panel_size[axis] + 0.5) * count, 0, count - 1).astype(
-                jnp.int32
-            )
-            for axis, (x, count) in enumerate(zip((v, u), self.photons.shape, strict=True))
-        )
-        cell = materialise(row * self.photons.shape[1] + column)
-        depth = dot(
-            [take(a, cell) for a in self.filters_mm], [take(a, energy_index) for a in self.filters_per_mm]
-        )
-        return materialise(take(self.photons.ravel(), cell) * jnp.exp(-depth))
+        """The photons per mm² that head for (v, u) on the panel and pass the filters."""
+        centre_mm = panel_centre_mm(view)
+
+        def cell_along(axis: int, position_mm: Array) -> Array:
+            count = self.photons.shape[axis]
+            fraction = (position_mm - centre_mm[axis]) / view.panel_size[axis] + 0.5
+            return jnp.clip(fraction * count, 0, count - 1).astype(jnp.int32)
+
+        cell = materialise(cell_along(0, v) * self.photons.shape[1] + cell_along(1, u))
+        thicknesses_mm = [take(table, cell) for table in self.filters_mm]
+        attenuations_per_mm = [take(table, energy_index) for table in self.filters_per_mm]
+        transmission = jnp.exp(-dot(thicknesses_mm, attenuations_per_mm))
+        return materialise(take(self.photons.ravel(), cell) * transmission)
 
 
 def emission_of(model: Model) -> Emission:
-    photons, filters = model.emitted_photons(), model.source.filters
-    thickness = [shrink(jnp.atleast_2d(each.thickness_mm), photons.shape).ravel() for each in filters]
-    attenuation = [each.attenuation_per_mm for each in filters]
-    return materialise(Emission(photons, jnp.stack(thickness), jnp.stack(attenuation)))
+    """The model's source, with each filter averaged onto the cells of its emitted photons."""
+    photons = model.emitted_photons()
+    thicknesses_mm = []
+    attenuations_per_mm = []
+    for beam_filter in model.source.filters:
+        thickness_mm = shrink(jnp.atleast_2d(beam_filter.thickness_mm), photons.shape)
+        thicknesses_mm.append(thickness_mm.ravel())
+        attenuations_per_mm.append(beam_filter.attenuation_per_mm)
+    return materialise(Emission(photons, jnp.stack(thicknesses_mm), jnp.stack(attenuations_per_mm)))

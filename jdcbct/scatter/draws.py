@@ -21,7 +21,10 @@ def _mixed(bits: Array) -> Array:
 def uniform(key: PRNGKeyArray, draw: Any, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Numbers in [0, 1): a hash of the key, the number of the draw, and the place in the array."""
     words = jax.random.key_data(key)
-    first = _mixed(words[0] ^ _mixed(words[-1]))
-    first, second = materialise(jnp.stack([first, _mixed(first + _mixed(words[0] + jnp.uint32(draw)))]))
+    key_hash = _mixed(words[0] ^ _mixed(words[-1]))
+    draw_hash = _mixed(key_hash + _mixed(words[0] + jnp.uint32(draw)))
+    key_hash, draw_hash = materialise(jnp.stack([key_hash, draw_hash]))
     place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return materialise((_mixed(_mixed(place + first) ^ second) >> 8).astype(jnp.float32) * 2.0**-24)
+    bits = _mixed(_mixed(place + key_hash) ^ draw_hash)
+    # A float32 holds 24 bits exactly, so no number rounds up to one.
+    return materialise((bits >> 8).astype(jnp.float32) * 2.0**-24)

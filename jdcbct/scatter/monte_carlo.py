@@ -1,10 +1,11 @@
 """Photon transport through voxels, scoring what each collision is expected to send to the panel.
 
-Every flight is forced to end in a collision, and the photon's weight pays for it. Compton is scored by
-aiming at a random panel point. Rayleigh is too narrow for that, so it is scored when a photon that it
-deflected heads for the panel. Russian roulette ends light photons, and new ones take their lanes.
+Compton scatter is scored by aiming from each collision at a random point of the panel. Rayleigh scatter
+is too narrow for that, so it is scored when a photon that it deflected heads for the panel. Photons are
+followed side by side in lanes, and a new photon takes the lane of one that has ended. `flight.py` moves them.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,29 +16,29 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
 from jdcbct._util.batches import Batches
-from jdcbct._util.fusion import dot, materialise, take
+from jdcbct._util.fusion import dot, materialise
 from jdcbct._util.gradients import no_gradient
 from jdcbct._util.precision import is_traced, single_precision
 from jdcbct._util.validation import validated
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.physics import lookup
-from jdcbct.physics.matter import DEFLECTION_ENERGIES, DEFLECTION_QUANTILES, Matter
 from jdcbct.physics.model import Model
-from jdcbct.scatter.body import Body, Emission, Vectors, emission_of, enclose, running_sum
+from jdcbct.scatter import flight
+from jdcbct.scatter.body import Body, emission_of, enclose, running_sum
 from jdcbct.scatter.draws import uniform
+from jdcbct.scatter.flight import Photons, Site
+from jdcbct.scatter.panel import panel_centre_mm, panel_points
 
 CELLS = (16, 16)
-# With fixed trips: the flights allowed for each photon, and those after the last has been launched.
-_FLIGHTS, _LAST_FLIGHTS = 4, 32
-_GROUPS = 16  # independent parts of the run, whose spread gives the standard error
-_STEPS = 32
-_RAYLEIGH_CHANCE = 0.2  # above its natural share, since only these flights score it
-_ROULETTE_WEIGHT = 0.7
-# Two unbiased leanings toward the panel; together they cut the variance about threefold.
-_STRETCH = 0.5
-_FORWARD = 0.5
-_COMPTON, _RAYLEIGH, _MULTIPLE = range(3)
+# With `Batches.fixed_trips`: the flights allowed for each photon, and those after the last is launched.
+_FLIGHTS_PER_PHOTON = 4
+_LAST_FLIGHTS = 32
+# The lanes are split into independent groups, whose spread gives the standard error.
+_GROUPS = 16
+# The kinds of scatter that are tallied.
+_KINDS = 3
+_COMPTON, _RAYLEIGH, _MULTIPLE = range(_KINDS)
 
 
 class Tally(eqx.Module):
@@ -61,174 +62,145 @@ class Tally(eqx.Module):
 
     @property
     def total(self) -> Float[Any, "*views r c"]:
-        """All scatter."""
+        """The scatter of all orders."""
         return self.compton + self.rayleigh + self.multiple
 
 
-class _Photons(NamedTuple):
-    position: Vectors
-    direction: Vectors
-    energy_kev: Array
-    scale: Array  # the part of the weight that says where a photon is, not how much it matters
-    weight: Array  # the rest, which roulette looks at; zero in an empty lane
-    collisions: Array
-    deflected: Array  # by Rayleigh, at the last collision
+class _Draws(NamedTuple):
+    """The uniform random numbers of one flight, by their use."""
+
+    launch: Float[Array, "3 lanes"]
+    jitter: Float[Array, " lanes"]
+    collision_depth: Float[Array, " lanes"]
+    compton_score: Float[Array, "3 lanes"]
+    collision: Float[Array, "5 lanes"]
 
 
-def _launch(view: Geometry, model: Model, emission: Emission, window: Array, random: Array) -> _Photons:
-    source, across, normal = view.frame()
-    v, u = (window[a, 0] + random[a] * (window[a, 1] - window[a, 0]) for a in (0, 1))
-    sdd, lines = view.source_to_detector, model.source.photon_lines
-    direction = jnp.stack([sdd * normal[0] + u * across[0], sdd * normal[1] + u * across[1], v])
-    line = jnp.minimum((random[2] * len(lines.photons)).astype(jnp.int32), len(lines.photons) - 1)
-    energy = take(lines.energy_kev, line)
-    weight = take(lines.photons, line) * emission.toward(view, v, u, lookup.energy_index(energy))
-    return _Photons(
-        jnp.broadcast_to(source[:, None], direction.shape),
-        direction * lax.rsqrt(sdd**2 + u**2 + v**2),
-        energy,
-        weight * jnp.diff(window).prod(),
-        jnp.ones_like(u),
-        jnp.zeros(u.shape, jnp.int32),
-        jnp.zeros(u.shape, bool),
+def _draws(key: PRNGKeyArray, flight_number: Array, lanes: int) -> _Draws:
+    random = uniform(key, flight_number, (13, lanes))
+    return _Draws(
+        launch=random[:3],
+        jitter=random[3],
+        collision_depth=random[4],
+        compton_score=random[5:8],
+        collision=random[8:],
     )
 
 
-def _march(
-    body: Body, matter: Matter, start: Vectors, direction: Vectors, energy_kev: Array, jitter: Array
-) -> tuple[Array, Array, Array]:
-    """Jittered samples across the body: the first's distance, their spacing, and their optical depths."""
-    enter, length = body.chord(start, direction)
-    step = length / _STEPS
-    basis = take(matter.basis_per_mm, lookup.energy_index(energy_kev), 1) * step
-    first = enter + jitter * step
-    origin, stride, basis = materialise((start + first * direction, step * direction, basis))
-    red = body.at([origin[a] + jnp.arange(_STEPS, dtype=jnp.float32)[:, None] * stride[a] for a in range(3)])
-    depth = sum(
-        b * lookup.piecewise(red, matter.red, values)
-        for b, values in zip(basis, matter.channel_values, strict=True)
-    )
-    return first, step, materialise(jnp.maximum(depth, 0))
+class _Transport(NamedTuple):
+    """The state of the loop over flights."""
+
+    flights: Array
+    photons: Photons
+    launched: Int[Array, " lanes"]
+    """How many photons each lane has had."""
+    sums: Float[Array, " bins"]
+    """The signal so far, by group, kind and cell."""
+
+    def histories(self) -> Array:
+        return self.launched.astype(jnp.float32).sum()
 
 
-def _turn(direction: Vectors, half_sine: Array, azimuth: Array) -> Vectors:
-    cosine, sine = 1 - 2 * half_sine**2, 2 * half_sine * jnp.sqrt(jnp.maximum(1 - half_sine**2, 0))
-    # An orthonormal frame with no singular direction (Duff et al. 2017).
-    x, y, z = direction
-    sign = jnp.where(z >= 0, 1.0, -1.0)
-    a = -1 / (sign + z)
-    first = jnp.stack([1 + sign * x * x * a, sign * x * y * a, -sign * x])
-    second = jnp.stack([x * y * a, sign + y * y * a, -y])
-    p, q = materialise((sine * jnp.cos(azimuth), sine * jnp.sin(azimuth)))
-    return cosine * direction + p * first + q * second
+class _Score(NamedTuple):
+    """The signal that each lane adds, and the cell of the panel that gets it."""
+
+    cell: Int[Array, " lanes"]
+    signal: Float[Array, " lanes"]
 
 
 def _cell(fractions: Any, cells: tuple[int, ...]) -> Int[Array, " n"]:
-    row, column = (jnp.clip(f * n, 0, n - 1).astype(jnp.int32) for f, n in zip(fractions, cells, strict=True))
+    """The flat index of the cell at these fractions of the panel's height and width."""
+    row, column = (
+        jnp.clip(fraction * count, 0, count - 1).astype(jnp.int32)
+        for fraction, count in zip(fractions, cells, strict=True)
+    )
     return row * cells[1] + column
 
 
 def _score_rayleigh(
-    photons: _Photons, depth: Array, view: Geometry, model: Model, cells: tuple[int, ...]
-) -> tuple[Array, Array]:
-    """The cell and signal of Rayleigh-deflected photons that fly straight on to the panel."""
+    photons: Photons, depth: Array, view: Geometry, model: Model, cells: tuple[int, ...]
+) -> _Score:
+    """The signal of photons that fly straight to the panel after a Rayleigh collision, through `depth`."""
     source, across, normal = view.frame()
-    offset = photons.position - source[:, None]
-    ahead = dot(normal, photons.direction)
-    hit = (
-        offset
-        + (view.source_to_detector - dot(normal, offset)) / jnp.maximum(ahead, 1e-6) * photons.direction
-    )
-    position = (hit[2], dot(across, hit))
-    shift = view.detector_offset - view.source_offset
-    v, u = ((position[a] - shift[a]) / view.panel_size[a] + 0.5 for a in (0, 1))
-    lands = photons.deflected & (ahead > 1e-6) & (v >= 0) & (v < 1) & (u >= 0) & (u < 1)
-    signal = model.detected(photons.energy_kev, photons.direction, position, view) * jnp.exp(-depth)
-    return _cell((v, u), cells), jnp.where(lands, signal * photons.weight * photons.scale, 0)
+    from_source = photons.position - source[:, None]
+    toward_panel = dot(normal, photons.direction)
+    distance_mm = (view.source_to_detector - dot(normal, from_source)) / jnp.maximum(toward_panel, 1e-6)
+    hit = from_source + distance_mm * photons.direction
+    v = hit[2]
+    u = dot(across, hit)
+    centre_mm = panel_centre_mm(view)
+    height_fraction = (v - centre_mm[0]) / view.panel_size[0] + 0.5
+    width_fraction = (u - centre_mm[1]) / view.panel_size[1] + 0.5
 
-
-class _Site(NamedTuple):
-    """The matter at each collision: a blend of two neighbouring knots."""
-
-    knot: Array
-    upper: Array
-    mu_per_mm: Array
-
-    def parts(self, table: Float[Array, "knots n"], index: Array) -> tuple[Array, Array]:
-        at = self.knot * table.shape[1] + index
-        return (1 - self.upper) * take(table.ravel(), at), self.upper * take(
-            table.ravel(), at + table.shape[1]
-        )
-
-
-def _site(body: Body, matter: Matter, position: Vectors, energy_kev: Array) -> _Site:
-    red = body.at(position)
-    knot = matter.segment_of(red)
-    low, high = take(matter.red, knot), take(matter.red, knot + 1)
-    mu = matter.attenuation_per_mm(red, lookup.energy_index(energy_kev))
-    return materialise(_Site(knot, (red - low) / (high - low), jnp.maximum(mu, 1e-12)))
+    lands = photons.after_rayleigh & (toward_panel > 1e-6)
+    for fraction in (height_fraction, width_fraction):
+        lands = lands & (fraction >= 0) & (fraction < 1)
+    signal = model.detected(photons.energy_kev, photons.direction, (v, u), view) * jnp.exp(-depth)
+    signal = jnp.where(lands, signal * photons.weight * photons.scale, 0)
+    return _Score(_cell((height_fraction, width_fraction), cells), signal)
 
 
 def _score_compton(
-    photons: _Photons,
-    site: _Site,
+    photons: Photons,
+    site: Site,
     body: Body,
     view: Geometry,
     model: Model,
     cells: tuple[int, ...],
     random: Array,
-) -> tuple[Array, Array]:
-    """The cell and expected signal of Compton scatter toward a random point of the panel."""
-    source, across, normal = view.frame()
-    shift, size = view.detector_offset - view.source_offset, view.panel_size
-    v, u = (shift[a] + (random[a] - 0.5) * size[a] for a in (0, 1))
-    target = jnp.stack(
-        [source[a] + view.source_to_detector * normal[a] + u * across[a] for a in (0, 1)] + [source[2] + v]
-    )
-    direction = target - photons.position
-    squared = dot(direction, direction)
-    direction = materialise(direction * lax.rsqrt(squared))
-    cosine, energy = dot(direction, photons.direction), photons.energy_kev
-    leaving = energy * lookup.compton_ratio(energy, cosine)
-    depth = _march(body, model.matter, photons.position, direction, leaving, random[2])[2].sum(0)
-    momentum = lookup.momentum_index(energy, cosine)
-    form = jnp.maximum(jnp.add(*site.parts(model.matter.form_per_mm[_COMPTON], momentum)), 0)
-    solid_angle = size[0] * size[1] * jnp.maximum(dot(normal, direction), 0) / squared
-    chance = lookup.klein_nishina(energy, cosine) * form / site.mu_per_mm * solid_angle * jnp.exp(-depth)
-    signal = model.detected(leaving, direction, (v, u), view)
-    return _cell(random[:2], cells), photons.weight * photons.scale * chance * signal
+) -> _Score:
+    """The expected signal of Compton scatter toward a random point that stands for the whole panel.
+
+    The chance of arriving is (dμ/dΩ) / μ · ΔΩ · exp(-τ), where τ is the optical depth on the way out.
+    `random` is for the point's v and u, and for the jitter of the samples on the way.
+    """
+    frame = view.frame()
+    normal = frame[2]
+    centre_mm = panel_centre_mm(view)
+    panel_mm = view.panel_size
+    v = centre_mm[0] + (random[0] - 0.5) * panel_mm[0]
+    u = centre_mm[1] + (random[1] - 0.5) * panel_mm[1]
+    to_target = panel_points(view, frame, v, u) - photons.position
+    squared_mm2 = dot(to_target, to_target)
+    direction = materialise(to_target * lax.rsqrt(squared_mm2))
+    solid_angle = panel_mm[0] * panel_mm[1] * jnp.maximum(dot(normal, direction), 0) / squared_mm2
+
+    cosine = dot(direction, photons.direction)
+    energy_kev = photons.energy_kev
+    scattered_kev = energy_kev * lookup.compton_ratio(energy_kev, cosine)
+    way_out = flight.sample_path(body, model.matter, photons.position, direction, scattered_kev, random[2])
+    transmission = jnp.exp(-way_out.depths.sum(0))
+
+    lower, upper = site.parts(model.matter.form_per_mm[_COMPTON], lookup.momentum_index(energy_kev, cosine))
+    form_per_mm = jnp.maximum(lower + upper, 0)
+    per_steradian = lookup.klein_nishina(energy_kev, cosine) * form_per_mm / site.mu_per_mm
+    chance = per_steradian * solid_angle * transmission
+    detected = model.detected(scattered_kev, direction, (v, u), view)
+    return _Score(_cell(random[:2], cells), photons.weight * photons.scale * chance * detected)
 
 
-def _collide(photons: _Photons, site: _Site, matter: Matter, random: Array) -> _Photons:
-    deflected = random[0] < _RAYLEIGH_CHANCE
-    knots, energy = len(matter.red), photons.energy_kev
-    both = site._replace(knot=site.knot + jnp.where(deflected, knots, 0))
-    lower, upper = both.parts(matter.scatter_per_mm.reshape(2 * knots, -1), lookup.energy_index(energy))
-    scatter = jnp.maximum(lower + upper, 0)
-    weight = (
-        photons.weight
-        * scatter
-        / site.mu_per_mm
-        / jnp.where(deflected, _RAYLEIGH_CHANCE, 1 - _RAYLEIGH_CHANCE)
+def _tally(final: _Transport, view: Geometry, cells: tuple[int, ...]) -> Tally:
+    """The signal for each history and mm², as the mean and the standard error over the groups."""
+    histories = final.launched.reshape(-1, _GROUPS).astype(jnp.float32).sum(0)
+    histories = jnp.maximum(histories, 1)[:, None, None, None]
+    cell_mm2 = view.panel_size[0] * view.panel_size[1] / math.prod(cells)
+    by_group = final.sums.reshape(_GROUPS, _KINDS, *cells) / (histories * cell_mm2)
+    compton, rayleigh, multiple = by_group.mean(0)
+    compton_error, rayleigh_error, multiple_error = by_group.std(0, ddof=1) / _GROUPS**0.5
+    return Tally(
+        compton=compton,
+        rayleigh=rayleigh,
+        multiple=multiple,
+        compton_error=compton_error,
+        rayleigh_error=rayleigh_error,
+        multiple_error=multiple_error,
     )
-    row = (
-        both.knot + jnp.where(random[1] * scatter < upper, 1, 0)
-    ) * DEFLECTION_ENERGIES + lookup.energy_index(energy, DEFLECTION_ENERGIES)
-    # Compton is drawn forward more often than it goes, as such photons are likelier to reach the panel.
-    lean = jnp.where(deflected, 0, _FORWARD)
-    level = random[2] * (1 - lean + lean * random[2]) * (DEFLECTION_QUANTILES - 1)
-    scale = photons.scale * (1 - lean + 2 * lean * random[2])
-    below = jnp.minimum(level.astype(jnp.int32), DEFLECTION_QUANTILES - 2)
-    a, b = (take(matter.deflection.ravel(), row * DEFLECTION_QUANTILES + below + n) for n in (0, 1))
-    weight, half_sine = materialise((weight, a + (level - below.astype(level.dtype)) * (b - a)))
-    energy = jnp.where(deflected, energy, energy * lookup.compton_ratio(energy, 1 - 2 * half_sine**2))
-    # A deflected photon is light but about to score, so it plays for lower stakes.
-    stake = jnp.where(deflected, _ROULETTE_WEIGHT / 3, _ROULETTE_WEIGHT)
-    weight = jnp.where(
-        (random[3] * stake < weight) & (energy > lookup.CUTOFF_KEV), jnp.maximum(weight, stake), 0
-    )
-    direction = _turn(photons.direction, half_sine, 2 * jnp.pi * random[4])
-    return _Photons(photons.position, direction, energy, scale, weight, photons.collisions + 1, deflected)
+
+
+def _launching_flights(photons: Any, lanes: int) -> Any:
+    """With fixed trips, new photons are launched during this many flights. It is whole, or a traced float."""
+    flights = photons * _FLIGHTS_PER_PHOTON / lanes
+    return jnp.ceil(flights) if is_traced(photons) else math.ceil(flights)
 
 
 @jax.named_scope("transport_view")
@@ -241,93 +213,70 @@ def transport_view(
     cells: tuple[int, ...] = CELLS,
     batches: Batches | None = None,
 ) -> Tally:
-    """One view, from about `photons` histories aimed at the body. `photons` may be traced."""
+    """The scatter of one view, from about `photons` histories aimed at the body. `photons` may be traced."""
     batches = batches or Batches.for_device()
-    lanes = _GROUPS * -(-batches.photons // _GROUPS)
-    launches = (jnp.ceil if is_traced(photons) else math.ceil)(photons * _FLIGHTS / lanes)
-    window, count = body.lit_window(view, model), cells[0] * cells[1]
-    group, normal, emission = (
-        jnp.arange(lanes, dtype=jnp.int32) % _GROUPS,
-        view.frame()[2],
-        emission_of(model),
-    )
+    lanes = _GROUPS * math.ceil(batches.photons / _GROUPS)
+    group = jnp.arange(lanes, dtype=jnp.int32) % _GROUPS
+    launching_flights = _launching_flights(photons, lanes)
+    cell_count = math.prod(cells)
+    window = body.lit_window(view, model)
+    normal = view.frame()[2]
+    emission = emission_of(model)
+    matter = model.matter
 
-    def step(state: tuple[Array, _Photons, Array, Array]) -> tuple[Array, _Photons, Array, Array]:
-        number, old, launched, tally = state
-        random = uniform(key, number, (13, lanes))
-        refill = (old.weight <= 0) & (
-            number.astype(jnp.float32) < launches
-            if batches.fixed_trips
-            else launched.astype(jnp.float32).sum() < photons
-        )
-        flying = jax.tree.map(
-            lambda a, b: jnp.where(refill, a, b), _launch(view, model, emission, window, random[:3]), old
-        )
-        flying = materialise(flying)
+    def still_launching(state: _Transport) -> Array:
+        if batches.fixed_trips:
+            return state.flights.astype(jnp.float32) < launching_flights
+        return state.histories() < photons
 
-        first, spacing, depths = _march(
-            body, model.matter, flying.position, flying.direction, flying.energy_kev, random[3]
-        )
-        reached = running_sum(depths, 1.0)
-        rayleigh_cell, rayleigh = _score_rayleigh(flying, reached[-1], view, model, cells)
-        # Flights toward the panel are stretched and those away from it cut short; the weights undo it.
-        stretch = _STRETCH * (normal[0] * flying.direction[0] + normal[1] * flying.direction[1])
-        stopped = -jnp.expm1((stretch - 1) * reached[-1])
-        goal = materialise(
-            jnp.minimum(-jnp.log1p(-random[4] * stopped) / (1 - stretch), reached[-1] * (1 - 1e-6))
-        )
-        passed = materialise((reached[:-1] <= goal).astype(jnp.float32)).sum(0)
-        landed = flying._replace(
-            position=flying.position + (first + passed * spacing) * flying.direction,
-            weight=flying.weight * stopped / (1 - stretch),
-            scale=flying.scale * jnp.exp(-stretch * goal),
-        )
-        landed = materialise(landed)
+    def add_scores(sums: Array, collisions: Array, rayleigh: _Score, compton: _Score) -> Array:
+        """`collisions` counts those before this flight, so it includes the one that Rayleigh scores."""
+        rayleigh_kind = jnp.where(collisions == 1, _RAYLEIGH, _MULTIPLE)
+        compton_kind = jnp.where(collisions == 0, _COMPTON, _MULTIPLE)
+        kinds = jnp.stack([rayleigh_kind, compton_kind])
+        bins = (group * _KINDS + kinds) * cell_count + jnp.stack([rayleigh.cell, compton.cell])
+        bins, signals = materialise((bins.ravel(), jnp.concatenate([rayleigh.signal, compton.signal])))
+        return sums.at[bins].add(signals, mode="promise_in_bounds", wrap_negative_indices=False)
 
-        site = _site(body, model.matter, landed.position, landed.energy_kev)
-        # The sample lies anywhere in its step, but collisions come more often early in it.
-        early = jnp.exp(jnp.minimum(site.mu_per_mm * spacing, 1) * (0.5 - random[3]))
-        early /= 1 + jnp.minimum(site.mu_per_mm * spacing, 1) ** 2 / 24
-        # A collision that rounding has put in vacuum is dropped.
-        landed = landed._replace(weight=jnp.where(site.mu_per_mm > 1e-12, landed.weight * early, 0))
-        compton_cell, compton = _score_compton(landed, site, body, view, model, cells, random[5:8])
-        kinds = jnp.stack(
-            [
-                jnp.where(flying.collisions == 1, _RAYLEIGH, _MULTIPLE),
-                jnp.where(flying.collisions == 0, _COMPTON, _MULTIPLE),
-            ]
+    def one_flight(state: _Transport) -> _Transport:
+        random = _draws(key, state.flights, lanes)
+        refill = (state.photons.weight <= 0) & still_launching(state)
+        new = flight.launch(view, model, emission, window, random.launch)
+        flying = materialise(jax.tree.map(functools.partial(jnp.where, refill), new, state.photons))
+
+        path = flight.sample_path(
+            body, matter, flying.position, flying.direction, flying.energy_kev, random.jitter
         )
-        index = (group * 3 + kinds) * count + jnp.stack([rayleigh_cell, compton_cell])
-        index, score = materialise((index.ravel(), jnp.concatenate([rayleigh, compton])))
-        tally = tally.at[index].add(score, mode="promise_in_bounds", wrap_negative_indices=False)
-        return (
-            number + 1,
-            _collide(landed, site, model.matter, random[8:]),
-            launched + refill.astype(jnp.int32),
-            tally,
+        depth_reached = running_sum(path.depths, 1.0)
+        rayleigh = _score_rayleigh(flying, depth_reached[-1], view, model, cells)
+
+        colliding = flight.force_collision(flying, path, depth_reached, normal, random.collision_depth)
+        site = flight.site_of(colliding, body, matter)
+        colliding = flight.weigh_within_step(colliding, site, path, random.jitter)
+        compton = _score_compton(colliding, site, body, view, model, cells, random.compton_score)
+        return _Transport(
+            flights=state.flights + 1,
+            photons=flight.collide(colliding, site, matter, random.collision),
+            launched=state.launched + refill.astype(jnp.int32),
+            sums=add_scores(state.sums, flying.collisions, rayleigh, compton),
         )
 
-    def busy(state: tuple[Array, _Photons, Array, Array]) -> Array:
-        return (state[1].weight > 0).any() | (state[2].astype(jnp.float32).sum() < photons)
+    def unfinished(state: _Transport) -> Array:
+        return (state.photons.weight > 0).any() | still_launching(state)
 
-    empty = _launch(view, model, emission, window, jnp.zeros((3, lanes), jnp.float32))._replace(
-        weight=jnp.zeros(lanes, jnp.float32)
-    )
-    start = (
-        jnp.zeros((), jnp.int32),
-        empty,
-        jnp.zeros(lanes, jnp.int32),
-        jnp.zeros(_GROUPS * 3 * count, jnp.float32),
+    any_photons = flight.launch(view, model, emission, window, jnp.zeros((3, lanes), jnp.float32))
+    start = _Transport(
+        flights=jnp.zeros((), jnp.int32),
+        photons=any_photons._replace(weight=jnp.zeros(lanes, jnp.float32)),
+        launched=jnp.zeros(lanes, jnp.int32),
+        sums=jnp.zeros(_GROUPS * _KINDS * cell_count, jnp.float32),
     )
     if batches.fixed_trips:
-        trips = launches.astype(jnp.int32) if is_traced(photons) else launches
-        _, _, launched, tally = lax.fori_loop(0, trips + _LAST_FLIGHTS, lambda _, state: step(state), start)
+        trips = launching_flights.astype(jnp.int32) if is_traced(photons) else launching_flights
+        final = lax.fori_loop(0, trips + _LAST_FLIGHTS, lambda _, state: one_flight(state), start)
     else:
-        _, _, launched, tally = lax.while_loop(busy, step, start)
-    histories = jnp.maximum(launched.reshape(-1, _GROUPS).astype(jnp.float32).sum(0), 1)
-    cell_mm2 = view.panel_size[0] * view.panel_size[1] / count
-    groups = tally.reshape(_GROUPS, 3, *cells) / (histories[:, None, None, None] * cell_mm2)
-    return Tally(*groups.mean(0), *(groups.std(0, ddof=1) / _GROUPS**0.5))
+        final = lax.while_loop(unfinished, one_flight, start)
+    return _tally(final, view, cells)
 
 
 @eqx.filter_jit
@@ -358,9 +307,13 @@ def monte_carlo(
         cells: The rows and columns of the cells that tile the panel.
         batches: The sizes of its steps; by default the first device's.
     """
-    body, photons = enclose(red, grid), jnp.float32(photons) if is_traced(photons) else float(photons)
+    body = enclose(red, grid)
+    photons = jnp.float32(photons) if is_traced(photons) else float(photons)
     geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
-    return lax.map(
-        lambda each: transport_view(body, each[0], model, each[1], photons, cells, batches), (geometry, keys)
-    )
+
+    def one_view(view_and_key: tuple[Geometry, PRNGKeyArray]) -> Tally:
+        view, view_key = view_and_key
+        return transport_view(body, view, model, view_key, photons, cells, batches)
+
+    return lax.map(one_view, (geometry, keys))

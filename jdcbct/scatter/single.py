@@ -1,11 +1,17 @@
-"""Fast single scatter: from each panel node, a sparse set of rays marches back through the fine volume.
+"""Fast single scatter: from each node of the panel, a sparse set of rays marches back through the volume.
 
-A ray gathers what every point on it scatters toward the node, and its own exit path on the way.
+The paper's sum over voxels (`reference.py`) becomes an integral over the directions that a node looks in:
+
+    signal = Σ_E ∫ dΩ cos α · R(E′) ∫ dl Φ(E) · dμ/dΩ · exp(-∫ μ(E′) dl′)
+
+Φ is the primary fluence (`fluence.py`), E′ the energy after scattering, and R the panel's response. A ray
+(`node_rays.py`) gathers what every point on it scatters toward the node, and their exit paths on the way.
 Coarsening the volume instead would blur the surface and overestimate scatter by 5 to 20%.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,179 +29,193 @@ from jdcbct._util.validation import validated
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.physics import lookup
+from jdcbct.physics.matter import Matter
 from jdcbct.physics.model import Model
-from jdcbct.scatter.body import Body, emission_of, enclose, running_sum
+from jdcbct.scatter.body import Body, enclose
 from jdcbct.scatter.draws import uniform
+from jdcbct.scatter.fluence import FRUSTUM, frustum_cell, primary_fluence
+from jdcbct.scatter.node_rays import rays_from_nodes
 
 RAYS_PER_BUNDLE = 64
-_STEPS = 24
-_FRUSTUM = (64, 96, 96)  # depth, rows, columns
-_FORWARD_LOBE_RAD = 0.12  # rays crowd within about this of the primary's direction, where Rayleigh peaks
-_LATTICE_STEPS = (5**0.5 - 1) / 2, 0.7548776662  # irrational, so that the rays never line up
+# The samples of the volume along each ray.
+_SAMPLES = 24
+# The rays' low-discrepancy lattice advances by these. They are irrational, so that rays never line up.
+_ELEVATION_STEP = (5**0.5 - 1) / 2
+_JITTER_STEP = 0.7548776662
+_COMPTON, _RAYLEIGH = range(2)
 
 
-def _fluence(body: Body, view: Geometry, model: Model, window: Array) -> Float[Array, "cells e"]:
-    """Primary photons per mm² at each energy, on a frustum of cells that follows the beam."""
-    source, across, normal = view.frame()
-    near, far = body.depths(view)
-    v, u = (
-        window[a, 0] + (jnp.arange(n, dtype=jnp.float32) + 0.5) / n * jnp.diff(window[a])
-        for a, n in enumerate(_FRUSTUM[1:])
-    )
-    v, u = (a.ravel() for a in jnp.meshgrid(v, u, indexing="ij"))
-    sdd, step, lines = view.source_to_detector, (far - near) / _FRUSTUM[0], model.source.scatter_lines
-    depth = near + (jnp.arange(_FRUSTUM[0], dtype=jnp.float32)[:, None] + 0.5) * step
-    pace = [normal[0] + u / sdd * across[0], normal[1] + u / sdd * across[1], v / sdd]
-    depth, pace, secant = materialise((depth, pace, jnp.sqrt(1 + (u**2 + v**2) / sdd**2)))
-    point = [source[a] + depth * pace[a] for a in range(3)]
-    red = body.at(point)
-    for a in range(3):
-        red = jnp.where((point[a] > body.low[a]) & (point[a] < body.high[a]), red, 0)
-    paths = [
-        running_sum(lookup.piecewise(red, model.matter.red, c) * (step * secant), 0.5)
-        for c in model.matter.channel_values
+class _LitBody(NamedTuple):
+    """A body in the beam of one view."""
+
+    body: Body
+    view: Geometry
+    model: Model
+    window: Float[Array, "2 2"]
+    """The part of the collimated field that the body shades."""
+    fluence: Float[Array, "cells e"]
+
+
+class _RaySums(NamedTuple):
+    """What each ray has gathered of one kind of scatter, as sums over its samples.
+
+    `Matter` gives the form factor as two terms, each a function of RED times a function of the angle.
+    The sums hold the functions of RED, and the angle is applied afterwards.
+    """
+
+    first_term: list[Array]
+    """Fluence × exit transmission × the form factor's first term, at each energy."""
+    second_term: Array
+    """The same for its second term. One middle energy serves all, here and below."""
+    moment: Array
+    """`first_term` times the sample's number, which tells where the signal comes from."""
+
+
+def _middle_energy(count: int) -> int:
+    """The middle one of the first three energies. A monochromatic model has only one."""
+    return min(1, count - 1)
+
+
+def _depths_per_step(matter: Matter, energy_kev: Array, step_mm: Array) -> list[list[Array]]:
+    """The optical depth of one step at a unit value of a channel, as [energy][channel][ray]."""
+    by_energy = []
+    for index in lookup.energy_index(energy_kev):
+        by_energy.append([take(basis, index) * step_mm for basis in matter.basis_per_mm])
+    return by_energy
+
+
+def _gathered(
+    incident: Array, exit_paths: list[Array], depths: list, form: list[Array], number: Array
+) -> _RaySums:
+    """What the sample of this `number` adds to each ray, for one kind of scatter."""
+    arriving = [
+        fluence * jnp.exp(-dot(depth_per_step, exit_paths))
+        for fluence, depth_per_step in zip(incident, depths, strict=True)
     ]
-    photons = lines.photons[:, None] * emission_of(model).toward(
-        view, v, u, lookup.energy_index(lines.energy_kev)[:, None]
-    )
-    photons, basis, spread = materialise(
-        (photons * secant, model.matter.basis_at(lines.energy_kev).T, (sdd / depth) ** 2)
-    )
-    by_energy = [(p * spread * jnp.exp(-dot(b, paths))).ravel() for p, b in zip(photons, basis, strict=True)]
-    # Side by side, so that a ray misses the cache once for all of them.
-    return materialise(jnp.stack(materialise(by_energy), 1))
-
-
-def _sample_near(fraction: Array, low: Array, high: Array, peak: Array) -> tuple[Array, Array]:
-    """Map [0, 1) to [low, high), densest at `peak`; also the map's derivative."""
-    a, b, peak = materialise([*(jnp.arcsinh((end - peak) / _FORWARD_LOBE_RAD) for end in (low, high)), peak])
-    grow = jnp.exp(a + fraction * (b - a))
-    return peak + _FORWARD_LOBE_RAD * (grow - 1 / grow) / 2, _FORWARD_LOBE_RAD * (grow + 1 / grow) / 2 * (
-        b - a
+    at_middle_energy = arriving[_middle_energy(len(arriving))]
+    return _RaySums(
+        first_term=[photons * form[0] for photons in arriving],
+        second_term=at_middle_energy * form[1],
+        moment=at_middle_energy * form[0] * number,
     )
 
 
-def _rays_from_nodes(
-    body: Body, view: Geometry, window: Array, v: Array, u: Array, random: Array
-) -> tuple[Array, Array, Array]:
-    """Rays from nodes toward the lit body: start, unit direction, and projected solid angle."""
-    source, across, normal = view.frame()
-    sdd = view.source_to_detector
-    start = jnp.stack([source[a] + sdd * normal[a] + u * across[a] for a in (0, 1)] + [source[2] + v])
-    side, ahead = dot(body.centre - source, across) - u, sdd - dot(body.centre - source, normal)
-    distance = jnp.hypot(side, ahead)
-    half = jnp.where(distance > body.radius, jnp.arcsin(jnp.minimum(body.radius / distance, 1)), jnp.pi)
-    depths = jnp.stack(body.depths(view))
-    # Each bound is the tighter of the body's and the beam's.
-    corners = jnp.arctan2(
-        (window[1, :, None] * depths / sdd)[..., None] - u, jnp.maximum(sdd - depths, 1e-3)[:, None]
+def _march(
+    lit: _LitBody, frame: tuple[Array, ...], origin: list[Array], stride: list[Array], depths_by_kind: list
+) -> list[_RaySums]:
+    """Compton's and Rayleigh's sums over the samples at origin + number × stride, away from the panel."""
+    source, across, normal = frame
+    matter = lit.model.matter
+    nearest_mm, farthest_mm = lit.body.depths(lit.view)
+    low_mm = jnp.stack([nearest_mm, *lit.window[:, 0]])
+    high_mm = jnp.stack([farthest_mm, *lit.window[:, 1]])
+    cells_per_mm = np.array(FRUSTUM, np.float32) / jnp.maximum(high_mm - low_mm, 1e-6)
+    origin, stride, depths_by_kind, low_mm, cells_per_mm = materialise(
+        (origin, stride, depths_by_kind, low_mm, cells_per_mm)
     )
-    low = jnp.maximum(jnp.arctan2(side, ahead) - half, corners.min((0, 1)))
-    high = jnp.maximum(jnp.minimum(jnp.arctan2(side, ahead) + half, corners.max((0, 1))), low)
-    azimuth, azimuth_span = _sample_near(random[0], low, high, jnp.arctan2(-u, sdd))
-    beam = window[0, :, None] * depths / sdd + source[2]
-    heights = (
-        jnp.stack([jnp.maximum(body.low[2], beam.min()), jnp.minimum(body.high[2], beam.max())])[:, None]
-        - start[2]
-    )
-    runs = jnp.stack([jnp.maximum(distance - body.radius, 1e-3), distance + body.radius])
-    climbs = jnp.arctan2(heights[:, None], runs)
-    elevation, elevation_span = _sample_near(
-        random[1], climbs.min((0, 1)), climbs.max((0, 1)), jnp.arctan2(-v, jnp.hypot(u, sdd))
-    )
-    sin, rise = materialise((jnp.sin(azimuth), jnp.sin(elevation)))
-    cos, level = jnp.sqrt(1 - sin**2), jnp.sqrt(1 - rise**2)
-    direction = jnp.stack([level * (sin * across[a] - cos * normal[a]) for a in (0, 1)] + [rise])
-    solid_angle = azimuth_span * elevation_span * level**2 * cos
-    return materialise((start, direction.reshape(3, -1), solid_angle.ravel()))
+    channel_ramps = lookup.slope_changes(matter.red, matter.channel_values)
+    form_ramps = lookup.slope_changes(matter.red, matter.form_values)
+
+    def fluence_at(point: list[Array]) -> Float[Array, "e rays"]:
+        x, y, z = (coordinate - at_source for coordinate, at_source in zip(point, source, strict=True))
+        depth_mm = x * normal[0] + y * normal[1]
+        magnification = lit.view.source_to_detector / jnp.maximum(depth_mm, 1e-3)
+        v = z * magnification
+        u = (x * across[0] + y * across[1]) * magnification
+        cell, in_beam = frustum_cell((depth_mm, v, u), low_mm, cells_per_mm)
+        cell, in_beam = materialise((cell, in_beam.astype(jnp.float32)))
+        return materialise(take(lit.fluence, cell)).T * in_beam
+
+    def one_sample(carry: Any, number: Array) -> tuple[Any, None]:
+        # The paths are each channel's sum over the steps between here and the panel.
+        paths, sums = carry
+        point = [first + number * step for first, step in zip(origin, stride, strict=True)]
+        red = lit.body.at(point)
+
+        def at_this_red(ramps: Array) -> list[Array]:
+            return [lookup.sum_of_ramps(red, matter.red, row) for row in ramps]
+
+        channels = at_this_red(channel_ramps)
+        exit_paths = [path + channel / 2 for path, channel in zip(paths, channels, strict=True)]
+        forms_by_kind = [at_this_red(ramps) for ramps in form_ramps]
+        exit_paths, forms_by_kind, incident = materialise((exit_paths, forms_by_kind, fluence_at(point)))
+        added = [
+            _gathered(incident, exit_paths, depths, form, number)
+            for depths, form in zip(depths_by_kind, forms_by_kind, strict=True)
+        ]
+        # This adds the step's other half from what is stored, so the channels are not computed again.
+        paths = [2 * exit_path - path for exit_path, path in zip(exit_paths, paths, strict=True)]
+        return (paths, jax.tree.map(jnp.add, sums, added)), None
+
+    zero = jnp.zeros_like(origin[0])
+    no_paths = [zero] * len(channel_ramps)
+    no_sums = _RaySums(first_term=[zero] * lit.fluence.shape[1], second_term=zero, moment=zero)
+    numbers = jnp.arange(_SAMPLES, dtype=jnp.float32)
+    (_, sums_by_kind), _ = lax.scan(one_sample, (no_paths, [no_sums, no_sums]), numbers)
+    return sums_by_kind
 
 
-def _scatter_along_rays(
-    body: Body,
-    view: Geometry,
-    model: Model,
-    window: Array,
-    fluence: Float[Array, "cells e"],
-    v: Array,
-    u: Array,
-    random: Array,
-) -> Float[Array, "2 nodes"]:
-    """Compton and Rayleigh signal summed over one batch of rays; `random` is [3, rays, nodes]."""
-    source, across, normal = view.frame()
-    matter, energy = model.matter, model.source.scatter_lines.energy_kev[:, None]
-    start, direction, solid_angle = _rays_from_nodes(body, view, window, v, u, random[:2])
-    start, v, u = materialise([jnp.tile(a, random.shape[1]) for a in (start, v, u)])
-    enter, length = body.chord(start, direction)
-    step = length / _STEPS
+def _scatter_along_rays(lit: _LitBody, v: Array, u: Array, random: Array) -> Float[Array, "2 nodes"]:
+    """The Compton and Rayleigh signal at the nodes (v, u), summed over one batch of rays.
 
-    def cosine_at(distance: Array) -> Array:
-        incoming = [start[a] + distance * direction[a] - source[a] for a in range(3)]
+    `random` is [3, rays, nodes], for each ray's azimuth, its elevation, and the jitter of its samples.
+    """
+    view = lit.view
+    matter = lit.model.matter
+    energy_kev = lit.model.source.scatter_lines.energy_kev[:, None]
+    frame = view.frame()
+    source = frame[0]
+    start, direction, solid_angle = rays_from_nodes(lit.body, view, lit.window, v, u, random[:2])
+    start, v, u = materialise([jnp.tile(by_node, random.shape[1]) for by_node in (start, v, u)])
+    enters_mm, length_mm = lit.body.chord(start, direction)
+    step_mm = length_mm / _SAMPLES
+    first_mm = enters_mm + random[2].ravel() * step_mm
+
+    def cosine_at(distance_mm: Array) -> Array:
+        """The cosine of the scattering angle, this far along each ray."""
+        incoming = [start[axis] + distance_mm * direction[axis] - source[axis] for axis in range(3)]
         return materialise(-dot(incoming, direction) * lax.rsqrt(dot(incoming, incoming)))
 
-    leaving = (energy * lookup.compton_ratio(energy, cosine_at(enter + length / 2)), energy)
-    bases = [
-        [[take(b, e) * step for b in matter.basis_per_mm] for e in lookup.energy_index(kev)]
-        for kev in leaving
-    ]
-    near, far = body.depths(view)
-    low, high = jnp.stack([near, *window[:, 0]]), jnp.stack([far, *window[:, 1]])
-    first = enter + random[2].ravel() * step
-    origin, stride = [start[a] + first * direction[a] for a in range(3)], [step * d for d in direction]
-    origin, stride, bases, low, density = materialise(
-        (origin, stride, bases, low, np.array(_FRUSTUM, np.float32) / jnp.maximum(high - low, 1e-6))
-    )
-    channel_slope_changes, form_slope_changes = (
-        lookup.slope_changes(matter.red, values) for values in (matter.channel_values, matter.form_values)
-    )
-    middle = min(1, len(energy) - 1)  # of the first three energies; a monochromatic model has one
+    compton_kev = energy_kev * lookup.compton_ratio(energy_kev, cosine_at(enters_mm + length_mm / 2))
+    scattered_kev = (compton_kev, energy_kev)
+    depths_by_kind = [_depths_per_step(matter, energies, step_mm) for energies in scattered_kev]
+    origin = [start[axis] + first_mm * direction[axis] for axis in range(3)]
+    stride = [step_mm * component for component in direction]
+    sums_by_kind = _march(lit, frame, origin, stride, depths_by_kind)
 
-    def march(state: Any, number: Array) -> tuple[Any, None]:
-        paths, sums = state
-        point = [o + number * s for o, s in zip(origin, stride, strict=True)]
-        x, y, z = (p - s for p, s in zip(point, source, strict=True))
-        depth = x * normal[0] + y * normal[1]
-        scale = view.source_to_detector / jnp.maximum(depth, 1e-3)
-        cell, lit = jnp.zeros((), jnp.int32), jnp.ones((), bool)
-        for a, position in enumerate((depth, z * scale, (x * across[0] + y * across[1]) * scale)):
-            position = (position - low[a]) * density[a]
-            cell = cell * _FRUSTUM[a] + jnp.clip(position, 0, _FRUSTUM[a] - 1).astype(jnp.int32)
-            lit = lit & (position >= 0) & (position < _FRUSTUM[a])
-        red, (cell, lit) = body.at(point), materialise((cell, lit.astype(jnp.float32)))
-        here = [lookup.sum_of_ramps(red, matter.red, b) for b in channel_slope_changes]
-        exits = [p + h / 2 for p, h in zip(paths, here, strict=True)]
-        forms = [[lookup.sum_of_ramps(red, matter.red, b) for b in kind] for kind in form_slope_changes]
-        exits, forms, incident = materialise((exits, forms, materialise(take(fluence, cell)).T * lit))
-        added = []
-        for form, basis in zip(forms, bases, strict=True):
-            arriving = [i * jnp.exp(-dot(b, exits)) for i, b in zip(incident, basis, strict=True)]
-            # One energy serves all for the second form factor and for where the signal comes from.
-            added.append(
-                [
-                    *(a * form[0] for a in arriving),
-                    arriving[middle] * form[1],
-                    arriving[middle] * form[0] * number,
-                ]
-            )
-        return (
-            [2 * e - p for e, p in zip(exits, paths, strict=True)],
-            jax.tree.map(jnp.add, sums, added),
-        ), None
+    def signal_at_nodes(kind: int) -> Float[Array, " nodes"]:
+        sums = sums_by_kind[kind]
+        total = sums.first_term[_middle_energy(len(energy_kev))]
+        over_total = jnp.where(total > 1e-15, 1 / jnp.maximum(total, 1e-15), 0)
+        # The angle changes little along a ray, so it is taken once, at the signal's centroid.
+        mean_number = lax.stop_gradient(sums.moment * over_total)
+        cosine = cosine_at(first_mm + mean_number * step_mm)
+        first, second = (
+            take(basis, lookup.momentum_index(energy_kev, cosine)) for basis in matter.form_basis[kind]
+        )
+        form = first + sums.second_term * over_total * second
+        cross_section = (
+            lookup.klein_nishina(energy_kev, cosine) if kind == _COMPTON else lookup.thomson(cosine)
+        )
+        detected = lit.model.detected(scattered_kev[kind], -direction, (v, u), view)
+        signal_per_sum = materialise(form * cross_section * detected)
+        by_ray = materialise(dot(sums.first_term, signal_per_sum) * step_mm * solid_angle)
+        return by_ray.reshape(random.shape[1:]).sum(0)
 
-    zero = jnp.zeros_like(step)
-    empty = ([zero] * len(channel_slope_changes), [[zero] * (len(energy) + 2)] * 2)
-    signals = []
-    for kind, (*sums, second, moment) in enumerate(
-        lax.scan(march, empty, jnp.arange(_STEPS, dtype=jnp.float32))[0][1]
-    ):
-        per_signal = jnp.where(sums[middle] > 1e-15, 1 / jnp.maximum(sums[middle], 1e-15), 0)
-        # The angle changes little along a ray, so it is taken once.
-        cosine = cosine_at(first + lax.stop_gradient(moment * per_signal) * step)
-        form = [take(basis, lookup.momentum_index(energy, cosine)) for basis in matter.form_basis[kind]]
-        lobe = lookup.thomson(cosine) if kind else lookup.klein_nishina(energy, cosine)
-        detected = model.detected(leaving[kind], -direction, (v, u), view)
-        signal = materialise((form[0] + second * per_signal * form[1]) * lobe * detected)
-        signals.append(materialise(dot(sums, signal) * step * solid_angle).reshape(random.shape[1:]).sum(0))
-    return jnp.stack(signals)
+    return jnp.stack([signal_at_nodes(_COMPTON), signal_at_nodes(_RAYLEIGH)])
+
+
+def _ray_batches(bundles: Any, nodes_per_batch: int, batches: Batches) -> tuple[Any, int]:
+    """How many batches a node's rays are traced in, and the node's rays in each.
+
+    Several bundles can share a batch only if their number is known while compiling.
+    """
+    if not isinstance(bundles, int):
+        return bundles, RAYS_PER_BUNDLE
+    most_bundles = max(batches.rays // (nodes_per_batch * RAYS_PER_BUNDLE), 1)
+    batch_count = math.ceil(bundles / most_bundles)
+    bundles_per_batch = math.ceil(bundles / max(batch_count, 1))
+    return batch_count, bundles_per_batch * RAYS_PER_BUNDLE
 
 
 def single_scatter_view(
@@ -207,41 +227,47 @@ def single_scatter_view(
     nodes: tuple[int, ...],
     batches: Batches,
 ) -> Float[Array, "2 r c"]:
-    """Compton and Rayleigh at the nodes of one view, from `bundles` (may be traced) × 64 rays."""
+    """Compton and Rayleigh at the nodes of one view, from `bundles` (which may be traced) × 64 rays."""
     window = body.lit_window(view, model)
-    fluence = _fluence(body, view, model, window)
+    fluence = primary_fluence(body, view, model, window)
+    lit = _LitBody(body=body, view=view, model=model, window=window, fluence=fluence)
+
+    node_count = math.prod(nodes)
+    nodes_per_batch = min(node_count, max(batches.rays // RAYS_PER_BUNDLE, 1))
+    batch_count, rays_per_batch = _ray_batches(bundles, nodes_per_batch, batches)
+    ray_count = jnp.float32(batch_count * rays_per_batch)
+
     lattice = view.resampled(nodes)
-    position = jnp.stack(
-        jnp.meshgrid(lattice.pixel_offsets(0), lattice.pixel_offsets(1), indexing="ij")
-    ).reshape(2, -1)
-    count, steps, each = position.shape[1], bundles, RAYS_PER_BUNDLE
-    together = min(count, max(batches.rays // RAYS_PER_BUNDLE, 1))
-    if isinstance(bundles, int):
-        steps = -(-bundles // max(batches.rays // (together * RAYS_PER_BUNDLE), 1))
-        each *= -(-bundles // max(steps, 1))
-    rays, position = jnp.float32(steps * each), jnp.pad(position, ((0, 0), (0, -count % together)), "edge")
-    # One low-discrepancy lattice, shifted at random for each node, so that errors average out.
-    table = jnp.concatenate([position, uniform(key, 0, (3, position.shape[1]))])
+    v_and_u = jnp.meshgrid(lattice.pixel_offsets(0), lattice.pixel_offsets(1), indexing="ij")
+    places_mm = jnp.stack(v_and_u).reshape(2, -1)
+    places_mm = jnp.pad(places_mm, ((0, 0), (0, -node_count % nodes_per_batch)), "edge")
+    # All nodes share one low-discrepancy lattice, shifted at random for each, so that errors average out.
+    shifts = uniform(key, 0, (3, places_mm.shape[1]))
+    node_table = jnp.concatenate([places_mm, shifts])
+    node_batches = jnp.swapaxes(node_table.reshape(len(node_table), -1, nodes_per_batch), 0, 1)
 
     @jax.checkpoint
-    def batch_sum(batch: Array, part: Array) -> Array:
-        ray = (batch * each + jnp.arange(each, dtype=jnp.int32)[:, None]).astype(jnp.float32)
-        shifted = jnp.stack(
-            [(ray + part[2]) / rays, ray * _LATTICE_STEPS[0] + part[3], ray * _LATTICE_STEPS[1] + part[4]]
+    def sum_over_batch(batch: Array, some_nodes: Array) -> Array:
+        v, u, azimuth_shift, elevation_shift, jitter_shift = (
+            some_nodes[row] for row in range(len(some_nodes))
         )
-        random = materialise(shifted - jnp.floor(shifted))
-        return _scatter_along_rays(body, view, model, window, fluence, part[0], part[1], random)
+        ray = batch * rays_per_batch + jnp.arange(rays_per_batch, dtype=jnp.int32)[:, None]
+        ray = ray.astype(jnp.float32)
+        azimuth = (ray + azimuth_shift) / ray_count
+        elevation = ray * _ELEVATION_STEP + elevation_shift
+        jitter = ray * _JITTER_STEP + jitter_shift
+        unwrapped = jnp.stack([azimuth, elevation, jitter])
+        return _scatter_along_rays(lit, v, u, materialise(unwrapped - jnp.floor(unwrapped)))
 
-    def node_batch(part: Array) -> Array:
-        return lax.fori_loop(
-            0,
-            steps,
-            lambda b, total: total + batch_sum(b, part),
-            jnp.zeros((2, together), jnp.float32),
-        )
+    def sum_over_rays(some_nodes: Array) -> Array:
+        def add_batch(batch: Any, total: Array) -> Array:
+            return total + sum_over_batch(batch, some_nodes)
 
-    total = lax.map(node_batch, jnp.swapaxes(table.reshape(5, -1, together), 0, 1))
-    return jnp.swapaxes(total, 0, 1).reshape(2, -1)[:, :count].reshape(2, *nodes) / rays
+        return lax.fori_loop(0, batch_count, add_batch, jnp.zeros((2, nodes_per_batch), jnp.float32))
+
+    sums = lax.map(sum_over_rays, node_batches)
+    sums = jnp.swapaxes(sums, 0, 1).reshape(2, -1)
+    return sums[:, :node_count].reshape(2, *nodes) / ray_count
 
 
 @eqx.filter_jit
@@ -271,19 +297,20 @@ def single_scatter(
         geometry: Source and panel at each view.
         model: From `build_model`. The signal is in the units of its flat field.
         key: Places the rays.
-        rays: From each node; rounded up to a multiple of 64.
+        rays: The number of rays from each node, rounded up to a multiple of 64.
         nodes: The rows and columns of the cells.
         batches: The sizes of its steps; by default the first device's.
     """
-    body, bundles, sizes = (
-        enclose(red, grid),
-        int(np.ceil(rays / RAYS_PER_BUNDLE)),
-        batches or Batches.for_device(),
-    )
+    body = enclose(red, grid)
+    bundles = int(np.ceil(rays / RAYS_PER_BUNDLE))
+    batch_sizes = batches or Batches.for_device()
     geometry, model = single_precision((geometry, model))
     keys = jax.random.split(key, geometry.views)
-    one_view = jax.checkpoint(
-        lambda each: single_scatter_view(body, each[0], model, each[1], bundles, tuple(nodes), sizes)
-    )
-    both = lax.map(one_view, (geometry, keys))
-    return both[:, 0], both[:, 1]
+
+    @jax.checkpoint
+    def one_view(view_and_key: tuple[Geometry, PRNGKeyArray]) -> Array:
+        view, view_key = view_and_key
+        return single_scatter_view(body, view, model, view_key, bundles, tuple(nodes), batch_sizes)
+
+    by_kind = lax.map(one_view, (geometry, keys))
+    return by_kind[:, 0], by_kind[:, 1]

@@ -18,10 +18,14 @@ class ScatterViews(eqx.Module):
     """The few views at which scatter is computed, and how to reach all the others from them."""
 
     views: Int[Any, " k"]
+    """Their indices in the scan."""
     weights: Float[Any, "views k"]
+    """What each of them adds to each view of the scan."""
     modes: tuple
+    """For smoothing over them, from `view_modes`."""
 
     def to_all_views(self, scatter: Float[Array, "k r c"]) -> Float[Array, "views r c"]:
+        """Interpolate the scatter of the few views to all of the scan's."""
         return jnp.maximum(jnp.tensordot(self.weights, scatter, 1, precision="highest"), 0)
 
 
@@ -30,23 +34,40 @@ def along_orbit(geometry: Geometry, orbit: Orbit) -> Float[np.ndarray, " views"]
     return (np.asarray(geometry.angles_deg, float) - np.rad2deg(orbit.start)) % 360
 
 
+def _evenly_spread(angles_deg: np.ndarray, count: int, closed: bool) -> Int[np.ndarray, " k"]:
+    """The indices of `count` different ones among ascending angles, as evenly spread as they can be."""
+    end_deg = angles_deg[0] + 360 if closed else angles_deg[-1]
+    wanted_deg = np.linspace(angles_deg[0], end_deg, count, endpoint=not closed)
+    nearest = np.abs(angles_deg - wanted_deg[:, None]).argmin(1)
+    # Where the orbit is sparse two may share their nearest view. The indices are pushed apart by making
+    # the number of views that are skipped before each never fall, nor exceed the number that are spare.
+    order = np.arange(count)
+    skipped = np.maximum.accumulate(nearest - order)
+    return np.minimum(skipped, len(angles_deg) - count) + order
+
+
+def _spline_weights(knots_deg: np.ndarray, angles_deg: np.ndarray, closed: bool) -> Float[np.ndarray, "n k"]:
+    """The matrix that takes values at the knots to their cubic spline at the angles."""
+    if len(knots_deg) == 1:
+        return np.ones((len(angles_deg), 1))
+    unit = np.eye(len(knots_deg))
+    if closed:
+        spline = CubicSpline([*knots_deg, knots_deg[0] + 360], [*unit, unit[0]], bc_type="periodic")
+    else:
+        spline = CubicSpline(knots_deg, unit)
+    return spline(angles_deg)
+
+
 def scatter_views(geometry: Geometry, count: int) -> ScatterViews:
     """Up to `count` evenly spread views, with cubic-spline weights from them to every view."""
     orbit = jax.tree.map(np.asarray, survey(geometry)[0])
-    position = along_orbit(geometry, orbit)
-    distinct, first = np.unique(np.round(position, 3), return_index=True)
-    count = min(count, len(distinct))
-    wanted = np.linspace(
-        distinct[0], distinct[0] + 360 if orbit.closed else distinct[-1], count, endpoint=not orbit.closed
+    closed = bool(orbit.closed)
+    angles_deg = along_orbit(geometry, orbit)
+    distinct_deg, first_view_at = np.unique(np.round(angles_deg, 3), return_index=True)
+    chosen = _evenly_spread(distinct_deg, min(count, len(distinct_deg)), closed)
+    knots_deg = distinct_deg[chosen]
+    return ScatterViews(
+        views=first_view_at[chosen].astype(np.int32),
+        weights=_spline_weights(knots_deg, angles_deg, closed).astype(np.float32),
+        modes=view_modes(knots_deg),
     )
-    # The nearest views, pushed apart where the orbit is too sparse for each to have its own.
-    ranks = np.abs(distinct - wanted[:, None]).argmin(1) - np.arange(count)
-    ranks = np.minimum(np.maximum.accumulate(ranks), len(distinct) - count) + np.arange(count)
-    knots, unit = distinct[ranks], np.eye(count)
-    if count == 1:
-        weights = np.ones((len(position), 1))
-    elif orbit.closed:
-        weights = CubicSpline([*knots, knots[0] + 360], [*unit, unit[0]], bc_type="periodic")(position)
-    else:
-        weights = CubicSpline(knots, unit)(position)
-    return ScatterViews(first[ranks].astype(np.int32), weights.astype(np.float32), view_modes(knots))
