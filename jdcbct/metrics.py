@@ -19,52 +19,92 @@ from jdcbct.simulate.truth import Truth
 # Shapes are left open, since `_within` refuses those that differ.
 Values = Real[Any, "..."] | Numbers
 Mask = Bool[Any, "..."] | Sequence[bool] | None
-_SHADOW = 0.9  # of the open signal
+
+# A pixel whose primary is below this share of the open signal lies in the object's shadow.
+_SHADOW_TRANSMISSION = 0.9
+# Shading is what remains of the error after smoothing by a Gaussian of so many voxels.
+_SHADING_VOXELS = 1.0
 
 
 def _within(mask: Mask, *arrays: Values) -> list[np.ndarray]:
-    shapes = {np.shape(a) for a in (*arrays, mask) if a is not None}
+    """The values of each array where the mask is true, or all of them if there is no mask."""
+    shapes = {np.shape(array) for array in (*arrays, mask) if array is not None}
     if len(shapes) > 1:
         raise InputError(f"cannot compare arrays of shapes {sorted(shapes)}; bring them onto one grid first")
-    if mask is not None and not np.any(mask):
+    values = [np.asarray(array, float) for array in arrays]
+    if mask is None:
+        return values
+    if not np.any(mask):
         raise InputError("the region to be scored is empty; check the mask against the grid")
-    return [np.asarray(a, float)[... if mask is None else np.asarray(mask, bool)] for a in arrays]
+    return [array[np.asarray(mask, bool)] for array in values]
+
+
+def _errors(estimate: Values, truth: Values, mask: Mask) -> Any:
+    estimated, true = _within(mask, estimate, truth)
+    return estimated - true
+
+
+def _percent_errors(estimate: Values, truth: Values, mask: Mask) -> Any:
+    estimated, true = _within(mask, estimate, truth)
+    if (true <= 0).any():
+        raise InputError("a relative error needs a positive truth; give a mask that leaves out the vacuum")
+    return 100 * (estimated / true - 1)
 
 
 def rmse(estimate: Values, truth: Values, mask: Mask = None) -> float:
-    """Root mean square error."""
-    return float(np.sqrt(np.mean(np.subtract(*_within(mask, estimate, truth)) ** 2)))
+    """The root mean square of estimate - truth.
+
+    Args:
+        estimate: The values to judge.
+        truth: The true values, in the same shape and unit.
+        mask: The values to count; by default all.
+    """
+    return float(np.sqrt(np.mean(_errors(estimate, truth, mask) ** 2)))
 
 
 def mae(estimate: Values, truth: Values, mask: Mask = None) -> float:
-    """Mean absolute error."""
-    return float(np.mean(np.abs(np.subtract(*_within(mask, estimate, truth)))))
+    """The mean absolute error: the mean of abs(estimate - truth).
 
-
-def _percent_errors(estimate: Values, truth: Values, mask: Mask) -> np.ndarray:
-    estimate, truth = _within(mask, estimate, truth)
-    if (truth <= 0).any():
-        raise InputError("a relative error needs a positive truth; give a mask that leaves out the vacuum")
-    return 100 * (estimate / truth - 1)
+    Args:
+        estimate: The values to judge.
+        truth: The true values, in the same shape and unit.
+        mask: The values to count; by default all.
+    """
+    return float(np.mean(np.abs(_errors(estimate, truth, mask))))
 
 
 def mre(estimate: Values, truth: Values, mask: Mask = None) -> float:
-    """Mean of |error| / truth, in percent."""
+    """The mean relative error: the mean of abs(estimate - truth) / truth, in percent.
+
+    Args:
+        estimate: The values to judge.
+        truth: The true values, in the same shape and unit. Those that count must be positive.
+        mask: The values to count; by default all.
+    """
     return float(np.abs(_percent_errors(estimate, truth, mask)).mean())
 
 
 def spmape(
     estimate: Values, scatter: Values, primary: Values, flat: Real[Any, "..."] | float | None = None
 ) -> float:
-    """Mean of |error of the scatter| / primary, as a fraction. With `flat`, over the shadow only."""
+    """The error of a scatter estimate: the mean of abs(estimate - scatter) / primary, as a fraction.
+
+    Args:
+        estimate: The estimated scatter.
+        scatter: The true scatter, in the same shape and unit.
+        primary: The true primary signal, likewise. Pixels without any are left out.
+        flat: The open signal. If it is given, only the object's shadow counts.
+    """
     counted = np.asarray(primary) > 0
     if flat is not None:
-        counted &= np.asarray(primary) < _SHADOW * flat
+        counted &= np.asarray(primary) < _SHADOW_TRANSMISSION * flat
     estimate, scatter, primary = _within(counted, estimate, scatter, primary)
     return float(np.mean(np.abs(estimate - scatter) / primary))
 
 
 class RegionStatistics(NamedTuple):
+    """What `region_statistics` gives."""
+
     mean: float
     std: float
     minimum: float
@@ -85,7 +125,13 @@ def region_statistics(volume: Values, region: Mask = None) -> RegionStatistics:
         the number of voxels.
     """
     (values,) = _within(region, volume)
-    return RegionStatistics(*(float(f(values)) for f in (np.mean, np.std, np.min, np.max)), values.size)  # type: ignore[call-arg, arg-type]
+    return RegionStatistics(
+        mean=float(values.mean()),
+        std=float(values.std()),
+        minimum=float(values.min()),
+        maximum=float(values.max()),
+        voxels=values.size,
+    )
 
 
 @validated
@@ -103,7 +149,8 @@ def cylinder_region(
     Returns:
         A mask in the grid's shape.
     """
-    z, y, x = np.ix_(*(grid.coordinates(axis) - c for axis, c in enumerate(center_mm)))
+    offsets_mm = [grid.coordinates(axis) - middle_mm for axis, middle_mm in enumerate(center_mm)]
+    z, y, x = np.ix_(*offsets_mm)
     return (np.hypot(y, x) <= radius_mm) & (np.abs(z) <= height_mm / 2)
 
 
@@ -123,23 +170,43 @@ def hounsfield(
     """
     if not 1 <= energy_kev <= MAX_ENERGY_KEV:
         raise InputError(f"the energy must be from 1 to {MAX_ENERGY_KEV:g} keV, not {energy_kev:g}")
-    return (curve or tissue_curve()).hounsfield(red, energy_kev)
+    curve = curve or tissue_curve()
+    return curve.hounsfield(red, energy_kev)
 
 
 def resample(volume: Float[Any, "z y x"], grid: Grid, target: Grid) -> Float[np.ndarray, "k j i"]:
-    """Cubic interpolation at the centres of `target`, after a blur up to its voxel size; zero outside."""
+    """A volume on another grid, by cubic interpolation after a blur up to that grid's voxel size.
+
+    Args:
+        volume: The values, as `[z, y, x]`. They are taken as zero outside their grid.
+        grid: Their grid.
+        target: The grid at whose voxel centres the values are wanted.
+    """
     stride = np.divide(target.voxel_size, grid.voxel_size)
     # A box of width w has the variance w² / 12.
-    blurred = ndimage.gaussian_filter(np.asarray(volume, float), np.sqrt((stride**2 - 1).clip(0) / 12))
+    missing_variance = (stride**2 - 1).clip(0) / 12
+    blurred = ndimage.gaussian_filter(np.asarray(volume, float), np.sqrt(missing_variance))
     start = np.subtract(target.origin, grid.origin) / grid.voxel_size
     return ndimage.affine_transform(blurred, stride, start, target.shape, mode="grid-constant")
 
 
 def score_volume(red: Float[Any, "z y x"], grid: Grid, truth: Truth) -> dict[str, float]:
-    """`mre` (of shading), `mre_voxel` and `bias` in percent, and `rmse` and `mae` in RED, over the mask."""
-    image, true = resample(red, grid, truth.grid), truth.red.astype(float)
+    """The errors of a bare volume over the truth's mask, as `score` gives them.
+
+    Args:
+        red: Electron density relative to water, as `[z, y, x]`.
+        grid: Its grid. The volume is resampled onto the truth's.
+        truth: What the scan was made from.
+
+    Returns:
+        `mre` (of shading), `mre_voxel` and `bias` in percent, and `rmse` and `mae` in RED.
+    """
+    image = resample(red, grid, truth.grid)
+    true = truth.red.astype(float)
+    smooth_image = ndimage.gaussian_filter(image, _SHADING_VOXELS)
+    smooth_true = ndimage.gaussian_filter(true, _SHADING_VOXELS)
     return {
-        "mre": mre(ndimage.gaussian_filter(image, 1.0), ndimage.gaussian_filter(true, 1.0), truth.mask),
+        "mre": mre(smooth_image, smooth_true, truth.mask),
         "mre_voxel": mre(image, true, truth.mask),
         "bias": float(_percent_errors(image, true, truth.mask).mean()),
         "rmse": rmse(image, true, truth.mask),
@@ -161,7 +228,7 @@ def score(result: Result, truth: Truth) -> dict[str, float]:
     """
     figures = score_volume(result.red, result.grid, truth)
     if result.scatter_nodes is not None:
-        held = truth.views < len(result.scatter_nodes)  # a scan cut short has only the first views
-        estimate = result.scatter_at(truth.views[held])
-        figures["spmape"] = spmape(estimate, truth.scatter[held], truth.primary[held], truth.flat)
+        in_result = truth.views < len(result.scatter_nodes)  # a scan cut short has only the first views
+        estimate = result.scatter_at(truth.views[in_result])
+        figures["spmape"] = spmape(estimate, truth.scatter[in_result], truth.primary[in_result], truth.flat)
     return figures

@@ -32,11 +32,19 @@ from jdcbct.simulate import (
     with_couch,
 )
 from jdcbct.simulate.catalogue import layout_phantom
+from jdcbct.simulate.couch import USUAL_COUCH_WIDTH_MM
+
+# The views and the pixels across the panel: by default, and with --paper-size.
+_USUAL_VIEWS = 360
+_USUAL_PIXELS = 128
+_PAPER_VIEWS = 720
+_PAPER_PIXELS = 256
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
-    parser.epilog = "phantoms:\n" + "\n".join(f"  {name:9} {text}" for name, text in PHANTOMS.items())
+    phantom_lines = [f"  {name:9} {description}" for name, description in PHANTOMS.items()]
+    parser.epilog = "\n".join(["phantoms:", *phantom_lines])
     add = parser.add_argument
     add(
         "phantom",
@@ -51,14 +59,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--shift", type=float, nargs=3, metavar=("X", "Y", "Z"), help="move the phantom, in mm")
     add("--turn", type=float, metavar="DEG", help="turn it about z, from x towards y")
     add("--tilt", type=float, metavar="DEG", help="then tilt it about x; 180 lays it end for end")
-    add("--couch", type=float, nargs="?", const=420.0, metavar="MM", help="lay it on a couch this wide (420)")
+    add(
+        "--couch",
+        type=float,
+        nargs="?",
+        const=USUAL_COUCH_WIDTH_MM,
+        metavar="MM",
+        help="lay it on a couch this wide (420)",
+    )
     add("--views", type=int, metavar="N", help="over a full turn; default: 360")
     add("--pixels", type=int, metavar="N", help="across the panel; default: 128, or a scanner file's")
     add("--paper-size", action="store_true", help="720 views of 256 pixels a side")
     add("--kvp", type=float, help="default: 120")
     add("--filters", nargs="+", action="extend", metavar="MATERIAL=MM", help="replace the scanner's")
     add("--photons", type=float, default=2e6, metavar="N", help="in an open pixel (2e6); 0 gives no noise")
-    add("--no-scatter", action="store_true")
+    add("--no-scatter", action="store_true", help="simulate the primary only")
     add("--histories", type=float, default=2e5, metavar="N", help="of the Monte Carlo, at each of 24 views")
     add("--material", metavar="NAME", help="of the cylinder, as in acrylic or C2H4@0.94; default: water")
     add("--diameter", type=float, metavar="MM", help="of the cylinder; default: 200")
@@ -67,28 +82,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show errors only")
 
 
-def _phantom(arguments: argparse.Namespace) -> Phantom:
+def _named_phantom(arguments: argparse.Namespace) -> Phantom:
+    """A built-in phantom, or the one that a file describes."""
     name = arguments.phantom
     options = {
         "substance": arguments.material,
         "diameter_mm": arguments.diameter,
         "height_mm": arguments.height,
     }
-    given = {key: value for key, value in options.items() if value is not None}
+    cylinder_options = {key: value for key, value in options.items() if value is not None}
     if name == "cylinder":
-        return cylinder_phantom(**given)
-    if given:
+        return cylinder_phantom(**cylinder_options)
+    if cylinder_options:
         raise InputError(f"--material, --diameter and --height are for the cylinder only, not for {name}")
     if name in PHANTOMS:
         return phantom(name)
     if not Path(name).is_file():
         raise InputError(f"{name} is neither a file nor a phantom; choose from {', '.join(PHANTOMS)}")
     if name.lower().endswith(".toml"):
-        return layout_phantom(layout := read_layout(name), f"the phantom {layout.name}")
+        layout = read_layout(name)
+        return layout_phantom(layout, f"the phantom {layout.name}")
     return volume_phantom(*read_red_volume(name), name=Path(name).name)
 
 
-def _commissioned(arguments: argparse.Namespace, views: int) -> tuple[Geometry, Beam, Panel]:
+def _positioned(specimen: Phantom, arguments: argparse.Namespace) -> Phantom:
+    """The phantom moved, and laid on a couch, as far as the options ask."""
+    if arguments.shift or arguments.turn or arguments.tilt:
+        specimen = placed(
+            specimen,
+            shift_mm=arguments.shift or (0, 0, 0),
+            turn_deg=arguments.turn or 0,
+            tilt_deg=arguments.tilt or 0,
+        )
+    if arguments.couch is not None:
+        specimen = with_couch(specimen, arguments.couch)
+    return specimen
+
+
+def _view_count(arguments: argparse.Namespace) -> int:
+    if arguments.views is not None:
+        return arguments.views
+    return _PAPER_VIEWS if arguments.paper_size else _USUAL_VIEWS
+
+
+def _pixel_count(arguments: argparse.Namespace) -> int:
+    """The pixels along a side of a built-in scanner's panel."""
+    if arguments.pixels is not None:
+        return arguments.pixels
+    return _PAPER_PIXELS if arguments.paper_size else _USUAL_PIXELS
+
+
+def _commissioned_scanner(arguments: argparse.Namespace) -> tuple[Geometry, Beam, Panel]:
+    """A full turn of the scanner in a scanner file."""
     if not Path(arguments.scanner).is_file():
         raise InputError(f"{arguments.scanner} is neither a scanner file nor one of {', '.join(SCANNERS)}")
     if arguments.kvp is not None or arguments.filters or arguments.paper_size:
@@ -96,46 +141,56 @@ def _commissioned(arguments: argparse.Namespace, views: int) -> tuple[Geometry, 
             "a scanner file holds the beam and the panel; leave out --kvp, --filters and --paper-size"
         )
     scanner = read_scanner(arguments.scanner)
-    rows, columns = scanner.geometry.shape
-    pixels = columns if arguments.pixels is None else arguments.pixels
-    if views < 1 or pixels < 8:
-        raise InputError(f"a scan needs at least 1 view and 8 columns, not {views} and {pixels}")
-    check_scan_size(views, rows := max(1, round(rows * pixels / columns)), pixels)
-    geometry = scanner.geometry.resampled((rows, pixels))[np.zeros(views, int)]
-    geometry = dataclasses.replace(geometry, angles_deg=np.float32(np.arange(views) * 360 / views))
+    own_rows, own_columns = scanner.geometry.shape
+    views = _view_count(arguments)
+    columns = own_columns if arguments.pixels is None else arguments.pixels
+    if views < 1 or columns < 8:
+        raise InputError(f"a scan needs at least 1 view and 8 columns, not {views} and {columns}")
+    rows = max(1, round(own_rows * columns / own_columns))
+    check_scan_size(views, rows, columns)
+    resampled = scanner.geometry.resampled((rows, columns))
+    copies_of_first_view = resampled[np.zeros(views, int)]
+    angles_deg = np.float32(np.arange(views) * 360 / views)
+    geometry = dataclasses.replace(copies_of_first_view, angles_deg=angles_deg)
     return geometry, scanner.beam_for(geometry), scanner.panel
 
 
-def _scanner(arguments: argparse.Namespace) -> tuple[Geometry, Beam, Panel]:
-    scale = 2 if arguments.paper_size else 1
-    views = 360 * scale if arguments.views is None else arguments.views
-    if arguments.scanner not in (None, *SCANNERS):
-        return _commissioned(arguments, views)
-    scanner = scanner_for(arguments.scanner or arguments.phantom)
+def _parse_filters(entries: list[str]) -> dict[str, float]:
+    """The thickness in mm of each material. Those of a material that is named twice add up."""
     filters_mm: dict[str, float] = {}
-    for entry in arguments.filters or ():
+    for entry in entries:
         try:
             name, thickness = entry.replace(":", "=").rsplit("=", 1)
             filters_mm[name] = filters_mm.get(name, 0.0) + float(thickness)
         except ValueError:
             raise InputError(f"a filter is a material and its mm, as in Al=2.5, not {entry!r}") from None
-    kvp = scanner.kvp if arguments.kvp is None else arguments.kvp
-    scanner = dataclasses.replace(scanner, kvp=kvp, filters_mm=filters_mm or scanner.filters_mm)
-    geometry = scanner.geometry(views, 128 * scale if arguments.pixels is None else arguments.pixels)
+    return filters_mm
+
+
+def _built_in_scanner(arguments: argparse.Namespace) -> tuple[Geometry, Beam, Panel]:
+    """One of the paper's scanners, with the voltage and the filters that the options give."""
+    scanner = scanner_for(arguments.scanner or arguments.phantom)
+    if arguments.filters:
+        scanner = dataclasses.replace(scanner, filters_mm=_parse_filters(arguments.filters))
+    if arguments.kvp is not None:
+        scanner = dataclasses.replace(scanner, kvp=arguments.kvp)
+    geometry = scanner.geometry(_view_count(arguments), _pixel_count(arguments))
     return geometry, scanner.beam(), Panel()
 
 
 def run(arguments: argparse.Namespace) -> None:
-    beside = truth_path(arguments.output)
+    truth_file = truth_path(arguments.output)
     inputs = [name for name in (arguments.phantom, arguments.scanner) if name not in PHANTOMS]
-    check_outputs([arguments.output, beside], inputs)
+    check_outputs([arguments.output, truth_file], inputs)
     if not 0 <= arguments.seed < 2**32:
         raise InputError(f"the seed must be from 0 to {2**32 - 1}, not {arguments.seed}")
-    specimen, (geometry, beam, panel) = _phantom(arguments), _scanner(arguments)
-    if arguments.shift or arguments.turn or arguments.tilt:
-        specimen = placed(specimen, arguments.shift or (0, 0, 0), arguments.turn or 0, arguments.tilt or 0)
-    if arguments.couch is not None:
-        specimen = with_couch(specimen, arguments.couch)
+    specimen = _named_phantom(arguments)
+    if arguments.scanner is None or arguments.scanner in SCANNERS:
+        geometry, beam, panel = _built_in_scanner(arguments)
+    else:
+        geometry, beam, panel = _commissioned_scanner(arguments)
+    specimen = _positioned(specimen, arguments)
+
     runtime.configure()
     scan, truth = simulate_scan(
         specimen,
@@ -149,9 +204,10 @@ def run(arguments: argparse.Namespace) -> None:
         progress=not arguments.quiet,
     )
     with together():
-        write_truth(beside, truth)
+        write_truth(truth_file, truth)
         write_scan(arguments.output, scan)
     if not arguments.quiet:
         rows, columns = geometry.shape
-        print(f"wrote {arguments.output} and {beside}: {geometry.views} views of {rows} × {columns} pixels")
+        size = f"{geometry.views} views of {rows} × {columns} pixels"
+        print(f"wrote {arguments.output} and {truth_file}: {size}")
         print(printable(truth.description))

@@ -22,10 +22,13 @@ PHANTOMS = {
     "cylinder": "a uniform cylinder, by default of water and 200 mm wide",
 }
 """The names that `phantom` takes, each with its description."""
+
+# A curve needs its materials to differ by a thousandth in RED. This is just over that.
 _LEAST_RED_STEP = 1.01e-3
 
 
 def _disc(y: Any, x: Any, diameter: float, centre: complex = 0) -> np.ndarray:
+    """Whether each point lies in a disc. Lengths are in mm, and `centre` is x + iy."""
     return (x - centre.real) ** 2 + (y - centre.imag) ** 2 < diameter**2 / 4
 
 
@@ -44,33 +47,46 @@ def _limb(z: Any, y: Any, x: Any) -> Layers:
     yield "titanium", _disc(y, x, 12, -12 - 10j) & (np.abs(z) < 40)
 
 
-def _named(*names: str) -> dict[str, Material]:
+def _materials(*names: str) -> dict[str, Material]:
     return {name: material(name) for name in names}
 
 
+def _identity(substance: Material) -> str:
+    """Text that two materials share if they are the same matter, whatever they are called."""
+    return repr((substance.density, substance.composition))
+
+
+def _with_distinct_reds(substances: list[Material]) -> dict[str, Material]:
+    """The materials by `_identity`. A voxel's RED names its material, so any too alike are moved apart."""
+    distinct = {_identity(substance): substance for substance in substances}
+    materials = {}
+    previous_red = 0.0
+    for substance in sorted(distinct.values(), key=lambda substance: substance.red):
+        red = max(substance.red, previous_red + _LEAST_RED_STEP)
+        materials[_identity(substance)] = substance.at_density(substance.density * (red / substance.red))
+        previous_red = red
+    return materials
+
+
 def layout_phantom(layout: Layout, description: str) -> Phantom:
-    """Without its optional inserts, and with water for any unknown material."""
-    if (diameter_mm := layout.diameter_mm) is None or (length_mm := layout.length_mm) is None:
+    """The phantom of a layout, without its optional inserts, and with water for any unknown material."""
+    diameter_mm = layout.diameter_mm
+    length_mm = layout.length_mm
+    if diameter_mm is None or length_mm is None:
         raise InputError(f"to simulate {layout.name!r}, give its diameter_mm and length_mm")
-    inserts = [each for each in layout.inserts if not each.optional]
-    body, *rods = (m or material("water") for m in (layout.material, *(each.material for each in inserts)))
-    materials, last_red = {}, 0.0
-    for each in sorted({_key(m): m for m in (body, *rods)}.values(), key=lambda m: m.red):
-        # A voxel's RED names its material, so two that are too alike are moved apart.
-        wanted = max(each.red, last_red + _LEAST_RED_STEP)
-        materials[_key(each)], last_red = each.at_density(each.density * (wanted / each.red)), wanted
+    insert_length_mm = layout.insert_length_mm or length_mm
+    inserts = [insert for insert in layout.inserts if not insert.optional]
+    body_material = layout.material or material("water")
+    insert_materials = [insert.material or material("water") for insert in inserts]
 
     def layers(z: Any, y: Any, x: Any) -> Layers:
-        yield _key(body), _disc(y, x, diameter_mm)
-        along = np.abs(z) < (layout.insert_length_mm or length_mm) / 2
-        for insert, rod in zip(inserts, rods, strict=True):
-            yield _key(rod), _disc(y, x, insert.diameter_mm, insert.place_mm) & along
+        yield _identity(body_material), _disc(y, x, diameter_mm)
+        along_inserts = np.abs(z) < insert_length_mm / 2
+        for insert, substance in zip(inserts, insert_materials, strict=True):
+            yield _identity(substance), _disc(y, x, insert.diameter_mm, insert.place_mm) & along_inserts
 
+    materials = _with_distinct_reds([body_material, *insert_materials])
     return solid_phantom(layout.name, description, materials, layers, (length_mm, diameter_mm, diameter_mm))
-
-
-def _key(substance: Material) -> str:
-    return repr((substance.density, substance.composition))
 
 
 def phantom(name: str) -> Phantom:
@@ -82,23 +98,26 @@ def phantom(name: str) -> Phantom:
     Returns:
         The phantom, for `simulate_scan`.
     """
+    if name not in PHANTOMS:
+        raise InputError(f"unknown phantom {name!r}; choose from {', '.join(PHANTOMS)}")
+    description = PHANTOMS[name]
     match name:
-        case "gammex" | "catphan":
-            return layout_phantom(built_in_layout(name), PHANTOMS[name])
         case "head":
-            materials = _named("adipose", "water", "spongiosa", "bone") | {"soft": material("brain")}
-            parts = materials, anatomy.head, anatomy.HEAD_MM
+            materials = _materials("adipose", "water", "spongiosa", "bone") | {"soft": material("brain")}
+            return solid_phantom(name, description, materials, anatomy.head, anatomy.HEAD_MM)
         case "yinyang":
-            parts = _named("water", "bone"), _yinyang, (60.0, 150.0, 150.0)
+            materials = _materials("water", "bone")
+            return solid_phantom(name, description, materials, _yinyang, (60.0, 150.0, 150.0))
         case "knee":
-            parts = _named("water", "spongiosa", "bone"), anatomy.knee, anatomy.KNEE_MM
+            materials = _materials("water", "spongiosa", "bone")
+            return solid_phantom(name, description, materials, anatomy.knee, anatomy.KNEE_MM)
         case "limb":
-            parts = _named("adipose", "muscle", "bone", "titanium"), _limb, (120.0, 100.0, 100.0)
+            materials = _materials("adipose", "muscle", "bone", "titanium")
+            return solid_phantom(name, description, materials, _limb, (120.0, 100.0, 100.0))
         case "cylinder":
             return cylinder_phantom()
         case _:
-            raise InputError(f"unknown phantom {name!r}; choose from {', '.join(PHANTOMS)}")
-    return solid_phantom(name, PHANTOMS[name], *parts)
+            return layout_phantom(built_in_layout(name), description)
 
 
 @validated
@@ -115,12 +134,18 @@ def cylinder_phantom(
     Returns:
         The phantom, for `simulate_scan`.
     """
-    substance, height_mm = as_material(substance), diameter_mm / 2 if height_mm is None else height_mm
+    substance = as_material(substance)
+    if height_mm is None:
+        height_mm = diameter_mm / 2
     check_cylinder_size(diameter_mm, height_mm)
+
+    def layers(z: Any, y: Any, x: Any) -> Layers:
+        yield "substance", _disc(y, x, diameter_mm)
+
     return solid_phantom(
-        "cylinder",
-        f"a uniform cylinder of {substance.name}, {diameter_mm:g} × {height_mm:g} mm",
-        {"substance": substance},
-        lambda z, y, x: [("substance", _disc(y, x, diameter_mm))],
-        (float(height_mm), float(diameter_mm), float(diameter_mm)),
+        name="cylinder",
+        description=f"a uniform cylinder of {substance.name}, {diameter_mm:g} × {height_mm:g} mm",
+        materials={"substance": substance},
+        layers=layers,
+        extent_mm=(float(height_mm), float(diameter_mm), float(diameter_mm)),
     )

@@ -41,11 +41,11 @@ class Scanner(eqx.Module):
             raise InputError(f"a scan needs at least 1 view and 8 pixels a side, not {views} and {pixels}")
         check_scan_size(views, pixels, pixels)
         return Geometry.circular(
-            np.arange(views) * 360 / views,
-            self.source_to_axis,
-            self.source_to_detector,
-            (pixels, pixels),
-            self.panel_mm / pixels,
+            angles_deg=np.arange(views) * 360 / views,
+            source_to_axis=self.source_to_axis,
+            source_to_detector=self.source_to_detector,
+            shape=(pixels, pixels),
+            pixel_size=self.panel_mm / pixels,
         )
 
     def beam(self) -> Beam:
@@ -54,14 +54,15 @@ class Scanner(eqx.Module):
         Returns:
             The filtered spectrum on an ideal panel, with no bowtie.
         """
-        return Beam(*tube_spectrum(self.kvp, self.filters_mm))
+        energy_kev, photon_fraction = tube_spectrum(self.kvp, self.filters_mm)
+        return Beam(energy_kev, photon_fraction)
 
 
 SCANNERS = {
-    "gammex": Scanner(800.0, 1100.0, {"Al": 1.0}),
-    "head": Scanner(800.0, 1100.0, {"Al": 6.0}),
-    "yinyang": Scanner(885.0, 1400.0, {"Al": 1.0}),
-    "knee": Scanner(1150.0, 1400.0, {"Al": 1.0}),
+    "gammex": Scanner(source_to_axis=800.0, source_to_detector=1100.0, filters_mm={"Al": 1.0}),
+    "head": Scanner(source_to_axis=800.0, source_to_detector=1100.0, filters_mm={"Al": 6.0}),
+    "yinyang": Scanner(source_to_axis=885.0, source_to_detector=1400.0, filters_mm={"Al": 1.0}),
+    "knee": Scanner(source_to_axis=1150.0, source_to_detector=1400.0, filters_mm={"Al": 1.0}),
 }
 """The paper's scanners, each named after the phantom that it scans."""
 

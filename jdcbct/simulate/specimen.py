@@ -18,9 +18,13 @@ from jdcbct.physics.materials import Material
 Layers = Iterable[tuple[str | None, Bool[np.ndarray, "..."]]]
 """Regions and their materials' names, each painted over the earlier ones; None is vacuum."""
 
+# Solids are sampled in slabs of about this many voxels, so that their masks stay small.
 _SLAB_VOXELS = 2**19
-_VACUUM_RED = 0.02  # below this, a reconstruction holds only noise
-_RED_RANGE = (-5.0, 20.0)  # wide enough for streaks and for gold, and no HU scale fits in it
+# Below this, a reconstruction holds only noise.
+_VACUUM_RED = 0.02
+# This range is wide enough for streaks and for gold, and no scale of HU fits in it.
+_LOWEST_RED = -5.0
+_HIGHEST_RED = 20.0
 
 
 class Phantom(eqx.Module):
@@ -54,8 +58,9 @@ class Phantom(eqx.Module):
             The grid, for `red_on`.
         """
         check_voxel_size(voxel_mm)
-        shape = np.maximum(np.ceil(np.array(self.extent_mm) / voxel_mm - 1e-6), 1)
-        return Grid(shape.tolist(), self.extent_mm / shape, self.center_mm)
+        extent_mm = np.array(self.extent_mm)
+        shape = np.maximum(np.ceil(extent_mm / voxel_mm - 1e-6), 1)
+        return Grid(shape.tolist(), extent_mm / shape, self.center_mm)
 
 
 def solid_phantom(
@@ -66,27 +71,46 @@ def solid_phantom(
     extent_mm: tuple[float, ...],
 ) -> Phantom:
     """A phantom whose `layers`(z, y, x) fill a box about the isocentre with pure materials."""
-    red: dict[str | None, float] = {None: 0.0} | {key: m.red for key, m in materials.items()}
+    red_of: dict[str | None, float] = {key: substance.red for key, substance in materials.items()}
+    red_of[None] = 0.0
 
     def red_at(*point: Any) -> Float[np.ndarray, "z y x"]:
-        volume = np.zeros(np.broadcast_shapes(*map(np.shape, point)), np.float32)
+        shape = np.broadcast_shapes(*map(np.shape, point))
+        volume = np.zeros(shape, np.float32)
         for key, region in layers(*point):
-            np.copyto(volume, red[key], where=region)
-        for position, size in zip(point, extent_mm, strict=True):
-            volume *= np.abs(position) < size / 2
+            np.copyto(volume, red_of[key], where=region)
+        for position_mm, size_mm in zip(point, extent_mm, strict=True):
+            volume *= np.abs(position_mm) < size_mm / 2
         return volume
 
-    curve = material_curve(list(materials.values()))
-    return Phantom(name, description, curve, functools.partial(sampled, red_at), extent_mm, red_at=red_at)
+    return Phantom(
+        name=name,
+        description=description,
+        curve=material_curve(list(materials.values())),
+        red_on=functools.partial(sampled, red_at),
+        extent_mm=extent_mm,
+        red_at=red_at,
+    )
 
 
 def sampled(red_at: Callable[..., Any], grid: Grid) -> Float[np.ndarray, "z y x"]:
-    """The RED at each voxel's centre, a slab at a time."""
-    z, y, x = np.ix_(*map(grid.coordinates, range(3)))
-    volume, step = np.empty(grid.shape, np.float32), max(1, _SLAB_VOXELS // (y.size * x.size))
-    for first in range(0, len(z), step):
-        volume[first : first + step] = red_at(z[first : first + step], y, x)
+    """The RED at each voxel's centre, computed a slab at a time."""
+    z, y, x = np.ix_(grid.coordinates(0), grid.coordinates(1), grid.coordinates(2))
+    volume = np.empty(grid.shape, np.float32)
+    slices_per_slab = max(1, _SLAB_VOXELS // (y.size * x.size))
+    for first in range(0, len(z), slices_per_slab):
+        slab = slice(first, first + slices_per_slab)
+        volume[slab] = red_at(z[slab], y, x)
     return volume
+
+
+def filled_ends_mm(filled: Bool[np.ndarray, "z y x"], grid: Grid) -> Float[np.ndarray, "3 2"]:
+    """The centres of the first and the last voxel that is `filled`, along z, y and x."""
+    ends_mm = []
+    for axis, other_axes in enumerate([(1, 2), (0, 2), (0, 1)]):
+        positions_mm = grid.coordinates(axis)[filled.any(other_axes)]
+        ends_mm.append([positions_mm[0], positions_mm[-1]])
+    return np.array(ends_mm)
 
 
 @validated
@@ -109,34 +133,38 @@ def volume_phantom(
         raise InputError(f"the volume has shape {red.shape} but the grid {grid.shape}; they must agree")
     if not np.isfinite(red).all():
         raise InputError(f"{name} holds NaN or infinite values; replace them with zero")
-    if red.min() < _RED_RANGE[0] or red.max() > _RED_RANGE[1]:
+    if red.min() < _LOWEST_RED or red.max() > _HIGHEST_RED:
         raise InputError(
             f"{name} runs from {red.min():g} to {red.max():g}, which is not relative electron density "
             "(water is 1); convert HU to RED first"
         )
-    matter = red > _VACUUM_RED
-    if not matter.any():
+    filled = red > _VACUUM_RED
+    if not filled.any():
         raise InputError(f"{name} is empty: no voxel is above a RED of {_VACUUM_RED}; water must be 1")
     if curve is None:
         curve = tissue_curve()
-        curve = curve.with_metal() if red.max() > curve.red[-1] else curve
-    ends = np.array(
-        [grid.coordinates(a)[matter.any(tuple({0, 1, 2} - {a}))][[0, -1]] for a in range(3)], float
-    )
+        if red.max() > curve.red[-1]:
+            curve = curve.with_metal()
+    ends_mm = filled_ends_mm(filled, grid).astype(float)
+    extent_mm = ends_mm[:, 1] - ends_mm[:, 0] + grid.voxel_size
     return Phantom(
-        name,
-        f"the RED volume {name}",
-        curve,
-        functools.partial(average_onto, red * matter, grid),
-        tuple((ends[:, 1] - ends[:, 0] + grid.voxel_size).tolist()),
-        tuple(ends.mean(1).tolist()),
+        name=name,
+        description=f"the RED volume {name}",
+        curve=curve,
+        red_on=functools.partial(average_onto, red * filled, grid),
+        extent_mm=tuple(extent_mm.tolist()),
+        center_mm=tuple(ends_mm.mean(1).tolist()),
     )
 
 
 def average_onto(volume: Float[np.ndarray, "z y x"], grid: Grid, target: Grid) -> Float[np.ndarray, "k j i"]:
     """The mean over each voxel of `target`, with voxels as uniform boxes and vacuum outside."""
-    for axis, (old, new) in enumerate(zip(grid.voxel_size, target.voxel_size, strict=True)):
-        apart = np.abs(target.coordinates(axis)[:, None] - grid.coordinates(axis))
-        overlap = np.clip((old + new) / 2 - apart, 0, min(old, new)) / new
-        volume = np.tensordot(volume, overlap.astype(np.float32), (0, 1))
+    for axis in range(3):
+        old_mm = grid.voxel_size[axis]
+        new_mm = target.voxel_size[axis]
+        apart_mm = np.abs(target.coordinates(axis)[:, None] - grid.coordinates(axis))
+        overlap_mm = np.clip((old_mm + new_mm) / 2 - apart_mm, 0, min(old_mm, new_mm))
+        weights = (overlap_mm / new_mm).astype(np.float32)
+        # This puts the new axis last, so the next axis comes first, and after three the order is restored.
+        volume = np.tensordot(volume, weights, (0, 1))
     return volume
