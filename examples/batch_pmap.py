@@ -12,16 +12,21 @@ import jdcbct
 
 
 def reconstruct_batch(scans: list[jdcbct.Scan], method: jdcbct.Method, grid: jdcbct.Grid) -> jax.Array:
-    """The scans must be of one shape, and no more than the devices."""
+    """The RED of each scan. The scans must be of one shape, and no more in number than the devices."""
     problems = [jdcbct.prepare(scan, method, grid) for scan in scans]  # host work ends here
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    return jax.pmap(lambda problem: jdcbct.solve(problem, method, jax.random.key(0)).red)(batch)
+
+    def solve_one(problem: jdcbct.Problem) -> jax.Array:
+        return jdcbct.solve(problem, method, jax.random.key(0)).red
+
+    return jax.pmap(solve_one)(batch)
 
 
 if __name__ == "__main__":
-    scans = [jdcbct.read_scan(path) for path in sys.argv[1:]]
-    volumes = reconstruct_batch(
-        scans, jdcbct.make_method("default", scans[0]), jdcbct.default_grid(scans[0].geometry)
-    )
-    for path, red in zip(sys.argv[1:], np.asarray(volumes), strict=True):
+    paths = sys.argv[1:]
+    scans = [jdcbct.read_scan(path) for path in paths]
+    method = jdcbct.make_method("default", scans[0])
+    grid = jdcbct.default_grid(scans[0].geometry)
+    volumes = reconstruct_batch(scans, method, grid)
+    for path, red in zip(paths, np.asarray(volumes), strict=True):
         print(f"{path}: mean RED {red[red > 0.2].mean():.3f} in the object")

@@ -20,14 +20,16 @@ def find_shift(scan: jdcbct.Scan, red: jax.Array, grid: jdcbct.Grid, steps: int 
 
     def misfit(shift: jax.Array) -> jax.Array:
         offset = stated.detector_offset + shift * jnp.array(stated.pixel_size)
-        counts = jdcbct.primary(red, grid, dataclasses.replace(stated, detector_offset=offset), model)
+        shifted = dataclasses.replace(stated, detector_offset=offset)
+        counts = jdcbct.primary(red, grid, shifted, model)
         return jnp.mean(jnp.log(counts / scan.data) ** 2)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.6)
 
     @jax.jit
     def step(shift: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
-        change, state = optimiser.update(jax.grad(misfit)(shift), state)
+        gradient = jax.grad(misfit)(shift)
+        change, state = optimiser.update(gradient, state)
         return shift + change, state
 
     shift = jnp.zeros(2)
@@ -43,7 +45,8 @@ def main(shift: tuple[float, float] = (-1.5, 3.0)) -> jax.Array:
     offset = stated.detector_offset + np.float32(shift) * np.float32(stated.pixel_size)
     true = dataclasses.replace(stated, detector_offset=offset)
     scan, truth = jdcbct.simulate_scan(jdcbct.phantom("head"), true, scanner.beam(), scatter=False)
-    found = find_shift(dataclasses.replace(scan, geometry=stated), truth.red, truth.grid)
+    misdescribed = dataclasses.replace(scan, geometry=stated)
+    found = find_shift(misdescribed, truth.red, truth.grid)
     print(f"the panel is {found[0]:+.3f} rows and {found[1]:+.3f} columns off; the truth is {shift}")
     return found
 

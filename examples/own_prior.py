@@ -20,21 +20,25 @@ def prior(red: jax.Array) -> jax.Array:
 def refine(
     scan: jdcbct.Scan, red: jax.Array, grid: jdcbct.Grid, steps: int = 30, weight: float = 1e-3
 ) -> jax.Array:
-    geometry, key = scan.geometry, jax.random.key(0)
+    """Improve an image by Adam. Multiple scatter is simulated once, and single scatter at every step."""
+    geometry = scan.geometry
+    key = jax.random.key(0)
     model = jdcbct.build_model(scan.beam, geometry, scan.flat, panel=scan.panel, field_mm=scan.field_mm)
     multiple = jdcbct.monte_carlo(red, grid, geometry, model, key, photons=2e4, cells=(4, 4)).multiple
 
     def loss(red: jax.Array) -> jax.Array:
         counts = jdcbct.expected_counts(red, grid, geometry, model, key, multiple, rays=64, nodes=(8, 8))
-        return optax.losses.generalized_kl_divergence(
-            jnp.log(counts), scan.data
-        ).sum() / scan.data.sum() + weight * prior(red)
+        # This divergence is the Poisson likelihood's negative logarithm, but for a constant.
+        divergence = optax.losses.generalized_kl_divergence(jnp.log(counts), scan.data)
+        misfit = divergence.sum() / scan.data.sum()
+        return misfit + weight * prior(red)
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, steps))
 
     @jax.jit
     def step(red: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
-        change, state = optimiser.update(jax.grad(loss)(red), state)
+        gradient = jax.grad(loss)(red)
+        change, state = optimiser.update(gradient, state)
         return optax.projections.projection_non_negative(red + change), state
 
     state = optimiser.init(red)
@@ -44,8 +48,9 @@ def refine(
 
 
 if __name__ == "__main__":
-    # Small, since every step simulates scatter in every view.
-    scan = jdcbct.read_scan(sys.argv[1], binning=4).select_views(slice(None, None, 8))
+    # The scan is made small, since every step simulates scatter in every view.
+    binned = jdcbct.read_scan(sys.argv[1], binning=4)
+    scan = binned.select_views(slice(None, None, 8))
     start = jdcbct.reconstruct(scan)
     red = refine(scan, jnp.asarray(start.red), start.grid)
     print(f"the prior moved RED by {jnp.abs(red - start.red).mean():.4f} on average")

@@ -18,18 +18,25 @@ class Bilateral(eqx.Module):
     noise_red: float = 0.06
 
     def __call__(self, red: jax.Array, grid: jdcbct.Grid) -> jax.Array:
-        padded, total, weights = jnp.pad(red, 1, "edge"), 0.0, 0.0
+        padded = jnp.pad(red, 1, "edge")
+        weighted_sum = 0.0
+        total_weight = 0.0
         for corner in itertools.product(range(3), repeat=3):
-            other = jax.lax.dynamic_slice(padded, corner, grid.shape)
-            weight = jnp.exp(-(((other - red) / self.noise_red) ** 2) / 2)
-            total, weights = total + weight * other, weights + weight
-        return total / weights
+            neighbour = jax.lax.dynamic_slice(padded, corner, grid.shape)
+            difference = (neighbour - red) / self.noise_red
+            weight = jnp.exp(-(difference**2) / 2)
+            weighted_sum += weight * neighbour
+            total_weight += weight
+        return weighted_sum / total_weight
 
 
 if __name__ == "__main__":
     scanner = jdcbct.simulate.SCANNERS["head"]
-    setting = jdcbct.phantom("head"), scanner.geometry(views=120, pixels=64), scanner.beam()
-    scan, truth = jdcbct.simulate_scan(*setting, photons=1e4)
-    for label, prior in (("no prior", jdcbct.Prior()), ("denoiser", Bilateral())):
-        result = jdcbct.reconstruct(scan, method=jdcbct.make_method("default", scan, prior=prior))
-        print(f"{label}: RED is off by {jdcbct.score(result, truth)['mre_voxel']:.2f}% voxel by voxel")
+    geometry = scanner.geometry(views=120, pixels=64)
+    scan, truth = jdcbct.simulate_scan(jdcbct.phantom("head"), geometry, scanner.beam(), photons=1e4)
+    priors = {"no prior": jdcbct.Prior(), "denoiser": Bilateral()}
+    for label, prior in priors.items():
+        method = jdcbct.make_method("default", scan, prior=prior)
+        result = jdcbct.reconstruct(scan, method=method)
+        errors = jdcbct.score(result, truth)
+        print(f"{label}: RED is off by {errors['mre_voxel']:.2f}% voxel by voxel")
