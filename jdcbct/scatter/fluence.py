@@ -76,7 +76,7 @@ def primary_fluence(body: Body, view: Geometry, model: Model, window: Array) -> 
     return materialise(jnp.stack(materialise(by_energy), 1))
 
 
-def frustum_cell(place: tuple[Array, ...], low_mm: Array, cells_per_mm: Array) -> tuple[Array, Array]:
+def frustum_cell(place: tuple[Array, ...], low_mm: Array, cells_per_mm: Any) -> tuple[Array, Array]:
     """The row of `primary_fluence` that is nearest each (depth, v, u), and whether the place is inside."""
     cell = jnp.zeros((), jnp.int32)
     inside = jnp.ones((), bool)
