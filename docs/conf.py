@@ -1,4 +1,4 @@
-"""Sphinx: the manual's pages as they are, and a reference that follows each module's `__all__`."""
+"""Sphinx: the manual's pages as they are, and a reference that is made from the docstrings."""
 
 import ast
 import dataclasses
@@ -35,47 +35,39 @@ def _is_ours(thing):
     return getattr(thing, "__module__", "").startswith("jdcbct")
 
 
-def _kind(thing):
-    if inspect.isclass(thing):
-        return "classes"
-    # Whatever wraps a function, such as `equinox.filter_jit`, counts as one.
-    return "functions" if inspect.isfunction(inspect.unwrap(thing)) else "data"
+class Api(SphinxDirective):
+    """`api:: MODULE` documents the names that it lists, in their order.
 
-
-class Exports(SphinxDirective):
-    """`exports:: MODULE KIND` documents the functions, classes or data in a module's `__all__`.
-
-    What `jdcbct` exports too is documented there alone, and linked.
+    With no list it takes the module's `__all__`, less what `jdcbct` exports too.
     """
 
-    required_arguments = 2
+    required_arguments = 1
+    has_content = True
 
     def run(self):
-        module, kind = importlib.import_module(self.arguments[0]), self.arguments[1]
         self.env.note_reread()
-        lines, linked = [], []
-        for name in sorted(module.__all__):
-            thing = getattr(module, name)
-            if inspect.ismodule(thing) or name.startswith("_") or _kind(thing) != kind:
-                continue
-            if module is not jdcbct and name in jdcbct.__all__ and getattr(jdcbct, name) is thing:
-                linked.append(f"`jdcbct.{name}`")
-            else:
-                entry = {"functions": _function_entry, "classes": _class_entry, "data": _data_entry}[kind]
-                lines += [*entry(name, thing), ""]
-        also = [f"Also exported here: {', '.join(linked)}.", ""] if linked else []
-        return self.parse_text_to_nodes(
-            "\n".join([f".. currentmodule:: {module.__name__}", "", *also, *lines])
-        )
+        module = importlib.import_module(self.arguments[0])
+        names = " ".join(self.content).split()
+        if not names:
+            names = [name for name in module.__all__ if name not in jdcbct.__all__]
+        lines = [f".. currentmodule:: {module.__name__}", ""]
+        for name in names:
+            lines += [*_entry(name, getattr(module, name)), ""]
+        return self.parse_text_to_nodes("\n".join(lines))
 
 
-def _function_entry(name, _):
-    return [f".. autofunction:: {name}"]
+def _entry(name, thing):
+    if inspect.isclass(thing):
+        return _class_entry(name, thing)
+    # Whatever wraps a function, such as `equinox.filter_jit`, counts as one.
+    if inspect.isfunction(inspect.unwrap(thing)):
+        return [f".. autofunction:: {name}"]
+    return _data_entry(name, thing)
 
 
 def _class_entry(name, cls):
     lines = [f".. {'autoexception' if issubclass(cls, Exception) else 'autoclass'}:: {name}"]
-    if issubclass(cls, Exception) or any(map(_is_ours, cls.__bases__)):
+    if issubclass(cls, Exception) or any(base.__name__ in jdcbct.__all__ for base in cls.__bases__):
         lines.append("   :show-inheritance:")
     fields = {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else ()
     for key in dict.fromkeys(key for base in filter(_is_ours, cls.__mro__) for key in vars(base)):
@@ -149,6 +141,6 @@ def _docstring(app, what, name, thing, options, lines):
 
 
 def setup(app):
-    app.add_directive("exports", Exports)
+    app.add_directive("api", Api)
     app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-process-docstring", _docstring, priority=400)  # before napoleon

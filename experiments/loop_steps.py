@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jdcbct
-from jdcbct.solver import loop
-from jdcbct.solver.levels import levels_of
+from jdcbct.solver.loop import Driver, execute
+from jdcbct.solver.plan import make_plan
 
 _COMPARISONS = {name.upper(): getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
 _ARITHMETIC = {
@@ -48,11 +49,8 @@ def _scalar_function(name: str, operation: Any) -> Callable | None:
         return None
     kind = bool if found[1] == "i1" else np.float32 if found[1][0] == "f" else int
     if name == "constant":
-        value = (
-            kind(np.array(operation.attributes["value"]))
-            if kind is not bool
-            else "true" in str(operation.attributes["value"])
-        )
+        stored = operation.attributes["value"]
+        value = "true" in str(stored) if kind is bool else kind(np.array(stored))
         return lambda: value
     if name == "compare":
         return _COMPARISONS[str(operation.attributes["comparison_direction"]).split()[-1].rstrip(">")]
@@ -117,22 +115,33 @@ def for_cuda(function: Callable, *arguments: Any) -> Any:
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).compiler_ir()
 
 
+class _Unrolled(Driver):
+    """Writes the iterations out one after the other, so that the schedule's rows are constants."""
+
+    def run(self, stage: Callable, *arguments: Any) -> Any:
+        return _called(stage, *arguments)
+
+    def repeat(self, iteration: Callable, progress: Any, schedule: jdcbct.Schedule) -> Any:
+        records = []
+        for step in schedule.split():
+            progress, record = iteration(progress, step)
+            records.append(record)
+        return progress, jax.tree.map(lambda *values: jnp.stack(values), *records)
+
+
+@eqx.filter_jit
+def _called(stage: Callable, *arguments: Any) -> Any:
+    """Each stage is traced once, however many iterations call it."""
+    return stage(*arguments)
+
+
 def lowered_job(problem: jdcbct.Problem, method: jdcbct.Method) -> Any:
-    """The stages that the command runs, in one program, with the schedule as constants."""
-    levels = levels_of(problem, method)
-    drift, scatter, update = map(eqx.filter_jit, (loop.fit_drift, loop.estimate_scatter, loop.update_image))
+    """The plan that `solve` and the command execute, as one program."""
 
-    def job(problems: list, key: Any) -> Any:
-        progress, uncorrected = loop.begin(problems[0], method)
-        for now, level in zip(problems, levels, strict=True):
-            if now is not problems[0]:
-                progress = loop.refine(problems[0], method, progress, now.domain)
-            for step in level.steps.split():
-                progress = scatter(now, method, drift(now, method, progress, step), step, key)
-                progress = update(now, method, progress, step)[0]
-        return loop.finish(problems[-1], method, progress), uncorrected
+    def job(problem: jdcbct.Problem, key: Any) -> Any:
+        return execute(make_plan(problem, method), key, _Unrolled())
 
-    return for_cuda(job, [level.problem for level in levels], jax.random.key(0))
+    return for_cuda(job, problem, jax.random.key(0))
 
 
 def rounded_products(module: Any) -> list[str]:
@@ -150,9 +159,12 @@ def trips_to_the_host(module: Any) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", type=Path, help="from `jdcbct simulate gammex --paper-size`")
-    scan, grid = jdcbct.read_scan(parser.parse_args().scan), jdcbct.Grid((256, 256, 256), 1.0)
-    batches, method = jdcbct.Batches.for_platform("gpu"), jdcbct.make_method("default", scan)
-    volume, lines = (jax.ShapeDtypeStruct(shape, np.float32) for shape in (grid.shape, scan.data.shape))
+    scan = jdcbct.read_scan(parser.parse_args().scan)
+    grid = jdcbct.Grid((256, 256, 256), 1.0)
+    batches = jdcbct.Batches.for_platform("gpu")
+    method = jdcbct.make_method("default", scan)
+    volume = jax.ShapeDtypeStruct(grid.shape, np.float32)
+    lines = jax.ShapeDtypeStruct(scan.data.shape, np.float32)
     for name, module in (
         ("project", for_cuda(lambda a, g: jdcbct.project(a, grid, g), volume, scan.geometry)),
         ("adjoint", for_cuda(lambda a, g: jdcbct.backproject(a, grid, g), lines, scan.geometry)),

@@ -17,18 +17,25 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000, 50, 100)  # tracing makes many small objects, and little garbage
 
 # Compiling is most of the tests' time. These halve it, for code that runs about half as fast.
-QUICK_COMPILE = (
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false"
-)
+QUICK_COMPILE = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_use_fusion_emitters=false",
+]
+
+
+def flags_that_xla_has(flags):
+    """XLA aborts on a flag that it has dropped, so another process tries them first."""
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    tried = subprocess.run(
+        trial, env=os.environ | {"XLA_FLAGS": " ".join(flags)}, capture_output=True, text=True
+    )
+    return [flag for flag in flags if not tried.returncode or flag not in tried.stderr]
 
 
 def pytest_configure(config):
     if "XLA_FLAGS" not in os.environ:
-        # XLA aborts on a flag that it has dropped, so another process tries them first.
-        trial = [sys.executable, "-c", "import jax; jax.devices()"]
-        tried = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": QUICK_COMPILE}, capture_output=True)
-        os.environ["XLA_FLAGS"] = "" if tried.returncode else QUICK_COMPILE
+        os.environ["XLA_FLAGS"] = " ".join(flags_that_xla_has(QUICK_COMPILE))
     # Workers and subprocesses share what any of them compiled.
     if config.pluginmanager.has_plugin("cacheprovider"):
         cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))

@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -39,11 +40,24 @@ def test_each_equation_is_a_short_function_that_names_it():
     assert covered == set(range(1, 23))
 
 
-def test_the_python_page_names_all_that_is_exported():
-    pages = "".join(
-        (ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("python.md", "extending.md")
-    )
-    assert not {name for name in jdcbct.__all__ if not re.search(rf"[`.]{name}\b", pages)}
+def test_the_api_reference_lists_each_public_name_once():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = " ".join(re.findall(r"api:: jdcbct\n([^`]*)", page)).split()
+    modules = ["simulate", "metrics", "baselines"]
+    assert sorted([*listed, *modules, "__version__"]) == sorted(jdcbct.__all__)
+
+
+def test_the_manuals_layout_is_the_one_that_is_enforced():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    layers = [layer.split(" | ") for layer in settings["tool"]["importlinter"]["contracts"][0]["layers"]]
+    rows = [re.findall(r"`(\w+)/?`", row[0]) for row in table("architecture.md", "Layout")]
+    assert rows == layers[1:-1]  # all but `__main__` and `_version`
+
+
+def test_the_files_that_the_manual_names_exist():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for name in re.findall(r"`((?:\w+/)+\w+\.py)`", page.read_text(encoding="utf-8")):
+            assert (ROOT / name).exists() or (ROOT / "jdcbct" / name).exists(), f"{page.name} names {name}"
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)

@@ -1,5 +1,6 @@
 """FDK as an image update, and the scale on which the methods that yield attenuation are turned into RED."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,11 +10,11 @@ from jaxtyping import Array, Float
 from jdcbct._util.nodes import expand
 from jdcbct.forward.primary import water_equivalent_mm
 from jdcbct.solver.correction import corrected_lines
-from jdcbct.solver.exposure import open_nodes
-from jdcbct.solver.initial import filtered_back_projection
+from jdcbct.solver.inputs.exposure import open_nodes
 from jdcbct.solver.parts import ImageUpdate, Prior
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
+from jdcbct.solver.start import filtered_back_projection
 from jdcbct.solver.state import State
 from jdcbct.solver.subsets import Subset
 
@@ -52,7 +53,8 @@ def filtered_state(problem: Problem, state: State, paths_of: Callable[[Subset], 
     """The state with the FDK of `paths_of` as its image. FDK predicts no data, so it has no residual."""
     attenuation, _ = filtered_back_projection(problem, state.scatter, paths_of)
     red = state.model(problem).matter.red_from(attenuation)
-    return state.replace(red=red, residual=jnp.float32(jnp.nan))
+    fit = dataclasses.replace(state.fit, residual=jnp.float32(jnp.nan))
+    return state.replace(red=red, fit=fit)
 
 
 class Fdk(ImageUpdate):

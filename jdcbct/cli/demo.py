@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
         specimen, geometry, scanner.beam(), histories=1e5, scatter_view_count=12, progress=True
     )
     method = dataclasses.replace(
-        default_method(), scatter=HybridScatter(photons=8e4, rays=128.0), scatter_views=12
+        default_method(), scatter=HybridScatter.default(photons=8e4, rays=128.0), scatter_views=12
     )
     result = reconstruct(scan, truth.grid, method=method, progress=True)
     assert result.uncorrected is not None

@@ -1,4 +1,8 @@
-"""The matter around a fine window, which stays as the coarse iterations left it."""
+"""The matter beyond a level's domain. Around a fine window it stays as the coarse iterations left it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,47 +17,74 @@ from jdcbct.geometry.views import Geometry
 from jdcbct.physics.matter import Matter
 from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
-from jdcbct.solver.region import Region
+from jdcbct.solver.inputs.region import Region
 
-UNFADED = 2  # voxels of the margin
+UNFADED_VOXELS = 2  # of the window's margin; the prior and the reported means reach this far past the grid
+
+AddPaths = Callable[[Array, Geometry], Array]
+"""From the domain's path lengths in some views, [channel, view, row, column], to those of all the matter."""
 
 
-class Backdrop(eqx.Module):
-    """Across the window's margin the fine image fades out and this one fades in, which leaves no seam."""
+class BeyondDomain(eqx.Module):
+    """Nothing: the domain holds all that the beam passes through."""
+
+    def path_adder(self, matter: Matter, batches: Batches) -> AddPaths:
+        """A function that adds this matter's path lengths to the domain's."""
+        return lambda paths_mm, geometry: paths_mm
+
+    def whole_image(self, red: Float[Array | np.ndarray, "z y x"]) -> Array | np.ndarray:
+        """The image that holds all the matter in the beam, given the domain's."""
+        return red
+
+    def removed(self) -> BeyondDomain:
+        """The same with no matter in it."""
+        return BeyondDomain()
+
+
+class Backdrop(BeyondDomain):
+    """The coarse image. Across the window's margin the fine image fades into it, which leaves no seam.
+
+    Attributes:
+        red: The coarse image, on the domain of `region`.
+        region: The coarse level's voxels.
+        window: The fine level's.
+        panel_shape: The pixels that suit the coarse voxels.
+    """
 
     red: Float[Array, "z y x"]
     region: Region
     window: Grid = eqx.field(static=True)
     panel_shape: tuple[int, ...] = eqx.field(static=True)
-    """The pixels that suit the coarse voxels."""
 
-    def fine_share(self, at: Grid) -> Float[Array, "z y x"]:
-        """One in the result's grid, and zero past the window, unless nothing lies beyond that."""
-        shares = []
-        for axis in range(3):
-            inner, outer, whole = (
-                each.ends[axis] for each in (self.region.grid, self.window, self.region.domain)
-            )
-            # The prior and the reported means reach this far past the grid.
-            inner = inner + np.clip(
-                outer - inner, *np.array([-UNFADED, UNFADED]) * self.window.voxel_size[axis]
-            )
-            goes_on = np.abs(whole - inner) > np.abs(outer - inner) + self.region.domain.voxel_size[axis]
-            shares.append(
-                np.interp(at.coordinates(axis), np.sort([*inner, *outer]), [~goes_on[0], 1, 1, ~goes_on[1]])
-            )
-        z, y, x = (share.astype(np.float32) for share in shares)
+    def fine_share(self, grid: Grid) -> Float[Array, "k j i"]:
+        """The fine image's share of each voxel: one in the result's grid, and zero past the window."""
+        z, y, x = (self._fine_share_along(axis, grid) for axis in range(3))
         return voxelwise(jnp.multiply, z[:, None, None], materialise(jnp.outer(y, x))[None])
 
-    def channels(self, matter: Matter) -> Float[Array, "c z y x"]:
-        """The part of the attenuation's factors that the fine image does not hold."""
-        outside = matter.channels(self.red) * (1 - self.fine_share(self.region.domain))
-        return z_first(materialise(z_last(outside)))
-
-    def paths_mm(
-        self, channels: Float[Array, "c z y x"], geometry: Geometry, batches: Batches
-    ) -> Float[Array, "c views rows columns"]:
-        binned = geometry.resampled(self.panel_shape)
-        return expand(
-            project(channels, self.region.domain, binned, self.region.radius_mm, batches), geometry.shape
+    def _fine_share_along(self, axis: int, grid: Grid) -> Float[np.ndarray, " n"]:
+        window_mm = self.window.ends[axis]
+        whole_mm = self.region.domain.ends[axis]
+        result_mm = self.region.grid.ends[axis]
+        unfaded_mm = UNFADED_VOXELS * self.window.voxel_size[axis]
+        fade_mm = result_mm + np.clip(window_mm - result_mm, -unfaded_mm, unfaded_mm)
+        # Where nothing lies beyond the window, the fine image does not fade.
+        goes_on = (
+            np.abs(whole_mm - fade_mm) > np.abs(window_mm - fade_mm) + self.region.domain.voxel_size[axis]
         )
+        shares = [~goes_on[0], 1, 1, ~goes_on[1]]
+        return np.interp(grid.coordinates(axis), np.sort([*fade_mm, *window_mm]), shares).astype(np.float32)
+
+    def path_adder(self, matter: Matter, batches: Batches) -> AddPaths:
+        domain = self.region.domain
+        channels = matter.channels(self.red) * (1 - self.fine_share(domain))
+        channels = z_first(materialise(z_last(channels)))
+
+        def add(paths_mm: Array, geometry: Geometry) -> Array:
+            binned = geometry.resampled(self.panel_shape)
+            coarse_mm = project(channels, domain, binned, self.region.radius_mm, batches)
+            return paths_mm + expand(coarse_mm, geometry.shape)
+
+        return add
+
+    def whole_image(self, red: Array | np.ndarray) -> Array | np.ndarray:
+        return self.red

@@ -12,17 +12,19 @@ _DARKEST = 1e-7
 
 
 def non_negative(scatter: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """Unlike `maximum`, it passes the whole gradient at zero, where a network may start."""
+    """Zero in place of negative values. Unlike `maximum` it passes the whole gradient at zero."""
     return jnp.where(scatter < 0, 0, scatter)
 
 
 def correct_primary(signal: Float[Any, "*n"], scatter: Float[Any, "*#n"], repeats: Any) -> Float[Array, "*n"]:
-    """Equations 16 and 17: `repeats` of P ← P · I / (P + S) from P = I, in closed form, I / Σₖ (S/I)ᵏ.
+    """The primary P in a signal I that holds scatter S, by the multiplicative correction (equations 16, 17).
 
-    It tends to I - S. Where S ≥ I it is held at I / (repeats + 1) instead of falling to zero.
+    It repeats P ← P · I / (P + S) from P = I, which has the closed form I / Σₖ (S/I)ᵏ and tends to I − S.
+    Where S ≥ I it stays at I / (repeats + 1), instead of falling to zero.
     """
     share = jnp.minimum(scatter / signal, 1 - 1e-5)
-    return signal * (share - 1) / jnp.expm1((repeats + 1) * jnp.log(jnp.maximum(share, 1e-20)))
+    log_share = jnp.log(jnp.maximum(share, 1e-20))
+    return signal * (share - 1) / jnp.expm1((repeats + 1) * log_share)
 
 
 def corrected_lines(
@@ -31,7 +33,7 @@ def corrected_lines(
     open_signal: Float[Array, "rows columns"],
     repeats: Any,
 ) -> Float[Array, "n rows columns"]:
-    """Equation 18: -ln(corrected primary / open beam); zero outside the field."""
+    """The line integrals −ln(P / I⁰) of the corrected primary P (equation 18); zero outside the field."""
     flat = jnp.where(open_signal > 0, open_signal, 1)
     primary = correct_primary(jnp.maximum(signal, _DARKEST * flat), scatter, repeats)
     return materialise(jnp.where(open_signal > 0, -jnp.log(primary / flat), 0))

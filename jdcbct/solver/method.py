@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from jdcbct._util.errors import InputError
 from jdcbct._util.validation import require
@@ -32,9 +33,9 @@ def _require_callable(part: Any, interface: type, name: str, arguments: str) -> 
     except ValueError:
         pass  # a built-in function, which tells no signature
     except TypeError:
-        pass_an_instance = "; pass an instance, not the class" if isinstance(part, type) else ""
+        remedy = "; pass an instance, not the class" if isinstance(part, type) else ""
         raise InputError(
-            f"`{name}` must be a {interface.__name__}, or a function of ({arguments}){pass_an_instance}"
+            f"`{name}` must be a {interface.__name__}, or a function of ({arguments}){remedy}"
         ) from None
 
 
@@ -83,14 +84,34 @@ class Method(eqx.Module):
         return self.prior if isinstance(self.prior, Prior) else PriorFunction(self.prior)
 
     @property
-    def takes_any_grid(self) -> bool:
-        """Whether each part's own class says so. It is not inherited: a subclass may count on the domain."""
-        parts = self.acting_prior, self.acting_scatter, self.update
-        return all(part is None or vars(type(part)).get("any_grid", False) for part in parts)
-
-    @property
     def acting_scatter(self) -> ScatterEstimate | None:
         """`scatter`, with the interface that the loop calls."""
         if self.scatter is None or isinstance(self.scatter, ScatterEstimate):
             return self.scatter
         return ScatterFunction(self.scatter)
+
+    @property
+    def takes_any_grid(self) -> bool:
+        """Whether all of its parts can run on grids other than the problem's domain."""
+        return all(takes_any_grid(part) for part in (self.acting_prior, self.acting_scatter, self.update))
+
+    def __repr__(self) -> str:
+        iterations = jnp.shape(self.steps.passes)
+        planned = f"up to {iterations[-1]} iterations" if iterations else "one row of a schedule"
+        prior = self.update.own_prior if self.prior is None else self.prior
+        return (
+            f"Method({self.name!r}: scatter {_name_of(self.scatter)}, update {_name_of(self.update)}, "
+            f"prior {_name_of(prior)}; {planned}, {self.steps.coarse} of them coarse)"
+        )
+
+
+def takes_any_grid(part: Any) -> bool:
+    """Whether a part's own class says so. It is not inherited, since a subclass may count on the domain."""
+    return part is None or vars(type(part)).get("any_grid", False)
+
+
+def _name_of(part: Any) -> str:
+    if part is None or type(part) is Prior:
+        return "none"
+    function = getattr(part, "func", part)
+    return getattr(function, "__name__", type(function).__name__)

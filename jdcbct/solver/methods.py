@@ -11,7 +11,7 @@ from jdcbct.solver.updates.sart import WeightedSart
 
 
 def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
-    """Two cheap rounds bring the image close. Then scatter is computed in full, again while it moves much."""
+    """Two cheap rounds bring the image close. Scatter is then computed in full until it settles."""
     steps = Schedule(
         passes=[0.5, 0.5, 1, 0.75, 0.5, 1, 0.5, 0.5],
         relaxation=[0.8, 0.8, 0.8, 0.7, 0.5, 0.4, 0.28, 0.15],
@@ -24,17 +24,12 @@ def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
         fit_drift=[0, 0, 1, 1, 1, 1, 0, 0],
         coarse=5,
     )
-    return Method(
-        "default",
-        HybridScatter(overhang_mm=overhang_mm, fit=None, photon_range=(0.3, 2.0), usual_scatter_ratio=1.0),
-        WeightedSart(),
-        steps,
-        tolerance=5e-4,
-    )
+    scatter = HybridScatter.default(overhang_mm=overhang_mm)
+    return Method("default", scatter, WeightedSart(), steps, tolerance=5e-4)
 
 
 def paper_method() -> Method:
-    """With no prior and a curve that misses water, it misfits and keeps moving on sound data."""
+    """The published algorithm. With no prior and a curve that misses water, it misfits sound data too."""
     steps = Schedule(
         passes=[1, 1, 2, 2],
         relaxation=[0.5, 0.5, 0.3, 0.1],
@@ -43,5 +38,12 @@ def paper_method() -> Method:
         rough=[1, 1, 1, 0],
         may_stop=False,
     )
-    scatter, curve = HybridScatter(held=False, drift=None), polyquant_curve(2)
-    return Method("paper", scatter, PaperSart(), steps, curve, views_per_subset=1, fits_data=False)
+    return Method(
+        "paper",
+        HybridScatter.paper(),
+        PaperSart(),
+        steps,
+        curve=polyquant_curve(2),
+        views_per_subset=1,
+        fits_data=False,
+    )

@@ -76,7 +76,7 @@ class ScatterEstimate(eqx.Module):
         """
 
     def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
-        """The state with what else is added to the signal, before each estimate. By default there is nothing.
+        """The state with a new `drift`, before each estimate. By default no drift is fitted.
 
         Args:
             problem: The scan.
@@ -136,9 +136,8 @@ class ScatterFunction(ScatterEstimate):
 
     def __call__(self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray) -> Array:
         counts = problem.exposure.signal_in_counts(state.signal, problem.model)
-        scatter = call_part(
-            "scatter estimate", counts.shape, self.function, state.red, problem.domain, counts, key
-        )
+        arguments = state.red, problem.domain, counts, key
+        scatter = call_part("scatter estimate", counts.shape, self.function, *arguments)
         return problem.exposure.scatter_from_counts(non_negative(scatter), problem.model)
 
 

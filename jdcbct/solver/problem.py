@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdcbct._compat.solver import ReleasedProblem
 from jdcbct._util.batches import Batches
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
@@ -13,12 +14,13 @@ from jdcbct.physics.matter import Matter
 from jdcbct.physics.model import Model
 from jdcbct.projection.fdk import FdkWeights
 from jdcbct.scatter.views import ScatterViews
-from jdcbct.solver.exposure import Exposure
-from jdcbct.solver.projections import Projections
-from jdcbct.solver.region import LevelGrids, Region
-from jdcbct.solver.surroundings import Surroundings
+from jdcbct.solver.inputs.exposure import Exposure
+from jdcbct.solver.inputs.pixels import Readout
+from jdcbct.solver.inputs.projections import Projections
+from jdcbct.solver.inputs.region import Region
 
-_DETAIL_VIEWS, _MOST_REPEATS = 560, 4
+_VIEWS_FOR_DETAIL = 560  # a pass over fewer finds less of the detail
+_MOST_REPEATS = 4
 
 
 class Noise(eqx.Module):
@@ -28,7 +30,18 @@ class Noise(eqx.Module):
     """The typical standard deviation of a line integral in the shadow."""
 
 
-class Problem(eqx.Module):
+class LevelGrids(eqx.Module):
+    """The grids that a plan may use. They follow the protocol, so that scans share compiled code."""
+
+    whole: Grid = eqx.field(static=True)
+    """Holds all that the beam could pass through."""
+    window: Grid | None = eqx.field(static=True)
+    """The result's grid and a margin; there is none if `whole` is as fine as the result."""
+    panel_shape: tuple[int, ...] = eqx.field(static=True)
+    """The pixels that suit `whole`."""
+
+
+class Problem(eqx.Module, ReleasedProblem):
     """One scan, ready to solve. Get one from `prepare`. Parts of your own need only `domain` and `geometry`.
 
     Attributes:
@@ -37,15 +50,14 @@ class Problem(eqx.Module):
         model: The forward model; `State.model` gives the one to use.
         metal: The matter that takes the model's place if the image holds metal.
         exposure: The tube's output in each view.
-        noise: As measured in the counts.
-        region: The voxels that are solved for.
+        noise: The noise that was measured in the counts.
+        region: The voxels that are solved for, and what lies outside the field of view.
         fdk_weights: Each view's and ray's share in filtered back projection.
         scatter_views: The few views at which scatter is simulated.
-        saturated: Whether so many pixels are that the object's outline may be lost.
+        saturated: Whether so many pixels are saturated that the object's outline may be lost.
         batches: The sizes of the operators' steps.
-        level_grids: Where parts that take any grid are run, in place of `domain`.
-        stored_open_signal: The open beam at the pixels of the counts, if `geometry` has fewer.
-        surroundings: The body that the scan cannot see, from a planning CT.
+        readout: How the stored pixels become those of `geometry`.
+        level_grids: The grids on which the levels may be set. A level's own problem has none.
     """
 
     projections: Projections
@@ -57,11 +69,10 @@ class Problem(eqx.Module):
     region: Region
     fdk_weights: FdkWeights
     scatter_views: ScatterViews
-    saturated: Any = False
-    batches: Batches = eqx.field(default_factory=Batches)
-    level_grids: LevelGrids | None = None
-    stored_open_signal: Any = None
-    surroundings: Surroundings | None = None
+    saturated: Any
+    batches: Batches
+    readout: Readout
+    level_grids: LevelGrids | None
 
     @property
     def domain(self) -> Grid:
@@ -76,14 +87,12 @@ class Problem(eqx.Module):
     @property
     def stored_model(self) -> Model:
         """The model for the counts' own pixels, on which the panel's effects act."""
-        if self.stored_open_signal is None:
-            return self.model
-        return eqx.tree_at(lambda model: model.source.open_signal, self.model, self.stored_open_signal)
+        return self.readout.stored_model(self.model)
 
     @property
     def window_repeats(self) -> int:
-        """By how much the fine level's passes are multiplied: a pass over few views finds little detail."""
-        return min(max(_DETAIL_VIEWS // self.geometry.views, 1), _MOST_REPEATS)
+        """The factor on the fine level's passes: a pass over few views finds little detail."""
+        return min(max(_VIEWS_FOR_DETAIL // self.geometry.views, 1), _MOST_REPEATS)
 
     def with_surroundings(self, red: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
         """An image with the planning CT's body, if there is one, wherever the scan cannot see.
@@ -91,9 +100,8 @@ class Problem(eqx.Module):
         Args:
             red: Relative electron density on the domain.
         """
-        return red if self.surroundings is None else self.surroundings.put_in(red, self.domain)
+        return self.region.outside.body.put_in(red, self.domain)
 
     def pixel_at_axis(self) -> Float[Array, " 2"]:
         """Row and column pitch in mm, scaled back to the rotation axis."""
-        scale = jnp.mean(self.geometry.source_to_axis / self.geometry.source_to_detector)
-        return jnp.array(self.geometry.pixel_size, jnp.float32) * scale
+        return jnp.asarray(self.geometry.pixel_at_axis, jnp.float32)

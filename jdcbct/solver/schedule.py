@@ -23,20 +23,21 @@ class Schedule(eqx.Module):
     Indexing gives some of the iterations. A part gets its own iteration's row, as `step`.
 
     Args:
-        passes: Over the views; it need not be whole.
+        passes: How many passes over the views the image update makes; it need not be a whole number.
         relaxation: The length of the image update's steps.
-        effort: The share of the scatter estimate's photons and rays to spend. With none, the last is kept.
+        effort: The share of the scatter estimate's photons and rays to spend. With 0, the last is kept.
         settled_below: The estimate is also kept if it last changed by less than this share of the signal.
         corrections: Repeats of the multiplicative correction of the primary.
         most_subsets: A pass is cut short at this many subsets, however many views there are.
         rough: The image is still far off, so scatter is scaled locally and gets no extra photons.
-        extrude: Matter beyond the cone follows the outer rows, as in FDK, and a body that leaves the field of
-            view is made solid out there.
+        extrude: Matter beyond the cone follows the outermost lit rows and columns, as it does in FDK.
         may_stop: The run ends here if the image changed by less than the method's tolerance.
-        fit_drift: The image has settled enough for the scatter estimate to fit what drifts between scans.
-        coarse: One number: so many first iterations may run on a coarse grid. None do unless others follow
-            that have no `effort`. On the fine grid those fit no drift, and their relaxations are scaled to
-            start again from the first.
+        fit_drift: The image has settled enough to fit what drifts between scans.
+        coarse: One number: so many first iterations may run on a coarse grid. It counts only if other
+            iterations follow, and none of those has any `effort`. On the fine grid they fit no drift, and
+            their relaxations are scaled to start again from the first.
+        fill_outside: The body outside the field of view is set anew, from the planning CT or else as a
+            solid. By default this is done in the iterations that `extrude`.
     """
 
     passes: Float[Any, "*steps"]
@@ -50,6 +51,7 @@ class Schedule(eqx.Module):
     may_stop: Bool[Any, "*steps"]
     fit_drift: Bool[Any, "*steps"]
     coarse: int = eqx.field(static=True)
+    fill_outside: Bool[Any, "*steps"] | None
 
     def __init__(
         self,
@@ -64,32 +66,41 @@ class Schedule(eqx.Module):
         may_stop: Any = True,
         fit_drift: Any = False,
         coarse: int = 0,
+        fill_outside: Any = None,
     ):
-        numbers = passes, relaxation, effort, settled_below, corrections, most_subsets
-        flags = rough, extrude, may_stop, fit_drift
-        xp: Any = jnp if is_traced((numbers, flags)) else np
-        columns = [xp.asarray(a, np.float32) for a in numbers] + [xp.asarray(a, bool) for a in flags]
-        shapes = {column.shape for column in columns} - {(), (1,)} or {(1,)}
-        if len(shapes) > 1 or len(shape := min(shapes)) > 1 or shape == (0,):
-            raise InputError(
-                f"a schedule's lists need one entry for each iteration, not shapes {sorted(shapes)}"
-            )
-        if xp is np and not all((np.isfinite(column) & (column >= 0)).all() for column in columns):
-            raise InputError("a schedule's numbers must be finite and not negative")
-        for field, column in zip(dataclasses.fields(self)[:-1], columns, strict=True):
-            setattr(self, field.name, xp.array(xp.broadcast_to(column, shape)))
+        numbers = {
+            "passes": passes,
+            "relaxation": relaxation,
+            "effort": effort,
+            "settled_below": settled_below,
+            "corrections": corrections,
+            "most_subsets": most_subsets,
+        }
+        flags = {"rough": rough, "extrude": extrude, "may_stop": may_stop, "fit_drift": fit_drift}
+        self.fill_outside = None
+        if fill_outside is not None:
+            flags["fill_outside"] = fill_outside
+        for name, column in _columns(numbers, flags).items():
+            setattr(self, name, column)
         if not isinstance(coarse, Integral) or coarse < 0:
             raise InputError(f"a schedule's `coarse` is one count of iterations, not {coarse!r}")
-        late = self.effort[coarse:]
-        self.coarse = int(coarse) if coarse < shape[0] and (is_traced(late) or not np.any(late)) else 0
+        fine_effort = self.effort[coarse:]
+        scatter_is_final = is_traced(fine_effort) or not np.any(fine_effort)
+        self.coarse = int(coarse) if coarse < len(self.passes) and scatter_is_final else 0
 
     def __getitem__(self, index: Any) -> Schedule:
-        if isinstance(index, slice) and len(rows := range(len(self.passes))[index]):
-            columns = {
-                field.name: getattr(self, field.name)[index] for field in dataclasses.fields(self)[:-1]
-            }
-            return Schedule(**columns, coarse=sum(row < self.coarse for row in rows))
-        return jax.tree.map(lambda column: column[index], self)
+        chosen = jax.tree.map(lambda column: column[index], self)
+        if not isinstance(index, slice):
+            return chosen
+        rows = range(len(self.passes))[index]
+        if not rows:
+            return chosen
+        return dataclasses.replace(chosen, coarse=sum(row < self.coarse for row in rows))
+
+    @property
+    def fills_outside(self) -> Any:
+        """`fill_outside`, or its default."""
+        return self.extrude if self.fill_outside is None else self.fill_outside
 
     def split(self) -> list[Schedule]:
         """The rows, one by one."""
@@ -101,4 +112,19 @@ class Schedule(eqx.Module):
         Args:
             subsets: How many the scan has.
         """
-        return jnp.ceil(self.passes * jnp.minimum(subsets, self.most_subsets) - 1e-3).astype(jnp.int32)
+        in_one_pass = jnp.minimum(subsets, self.most_subsets)
+        return jnp.ceil(self.passes * in_one_pass - 1e-3).astype(jnp.int32)
+
+
+def _columns(numbers: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """Each of them as an array with one entry for each iteration."""
+    xp: Any = jnp if is_traced((numbers, flags)) else np
+    columns = {name: xp.asarray(value, np.float32) for name, value in numbers.items()}
+    columns |= {name: xp.asarray(value, bool) for name, value in flags.items()}
+    shapes = {column.shape for column in columns.values()} - {(), (1,)}
+    shape = min(shapes, default=(1,))
+    if len(shapes) > 1 or len(shape) > 1 or shape == (0,):
+        raise InputError(f"a schedule's lists need one entry for each iteration, not shapes {sorted(shapes)}")
+    if xp is np and not all((np.isfinite(column) & (column >= 0)).all() for column in columns.values()):
+        raise InputError("a schedule's numbers must be finite and not negative")
+    return {name: xp.array(xp.broadcast_to(column, shape)) for name, column in columns.items()}

@@ -1,4 +1,4 @@
-"""The one driver that takes the views, subset by subset, to whatever needs them."""
+"""The one way in which the views, subset by subset, reach whatever needs them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jdcbct._util.fusion import materialise, take
-from jdcbct._util.nodes import expand, shrink
+from jdcbct._util.nodes import expand
 from jdcbct.forward.counts import restore
 from jdcbct.forward.masks import fill_masked
 from jdcbct.geometry.views import Geometry
@@ -18,7 +18,6 @@ from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.solver.correction import corrected_lines, non_negative
 from jdcbct.solver.problem import Problem
 
-_VALID_SHARE = 0.6  # of its pixels, for a binned one to count
 _CHECKPOINTS = 8  # images that reverse mode keeps, however many subsets there are; it recomputes the rest
 
 
@@ -32,7 +31,8 @@ class Subset(eqx.Module):
         signal: The measured signal with the panel's effects removed, [view, row, column].
         scatter: The current estimate at the same pixels.
         open_signal: The open beam, [row, column].
-        valid: False for pixels that are masked, outside the field or in padding. Give them no weight.
+        valid: False for pixels that are masked, outside the field or in padding.
+        weight: How much each ray counts, from 0 to 1. It is 0 where a ray is not valid, and else 1.
     """
 
     views: Int[Array, " n"]
@@ -42,6 +42,7 @@ class Subset(eqx.Module):
     scatter: Float[Array, "n rows columns"]
     open_signal: Float[Array, "rows columns"]
     valid: Bool[Array, "n rows columns"]
+    weight: Float[Array, "n rows columns"]
 
     def lines(self, corrections: Any) -> Float[Array, "n rows columns"]:
         """The measured line integrals, corrected for scatter.
@@ -54,22 +55,30 @@ class Subset(eqx.Module):
 
 def subset_reader(problem: Problem, scatter: Float[Array, "views r c"]) -> Callable[[Any], Subset]:
     """A function from a subset's number to its views, given the scatter at the nodes."""
-    open_signal, stored = jnp.asarray(problem.model.source.open_signal), problem.stored_model
-    exposure = problem.exposure.given(scatter, problem.model)
+    open_signal = jnp.asarray(problem.model.source.open_signal)
+    stored_model = problem.stored_model
+    tube_output = problem.exposure.tube_output(scatter, problem.model)
 
     def read(number: Any) -> Subset:
         views, counts, valid = problem.projections.read(number)
-        real, views = views >= 0, jnp.maximum(views, 0)
-        output = take(exposure, views)
-        flat = stored.source.open_signal * output[:, None, None]
-        signal = restore(fill_masked(counts, valid, flat, problem.batches.fixed_trips), stored, output)
-        if stored is not problem.model:
-            signal, valid = (shrink(a.astype(jnp.float32), open_signal.shape) for a in (signal, valid))
-            valid = materialise(valid > _VALID_SHARE)
-        signal = signal - problem.exposure.level
-        at_pixels = non_negative(expand(take(scatter, views), problem.geometry.shape))
-        geometry, valid = problem.geometry[views], valid & real[:, None, None]
-        return Subset(views, real, geometry, materialise(signal), at_pixels, open_signal, valid)
+        real = views >= 0
+        views = jnp.maximum(views, 0)
+        output = take(tube_output, views)
+        flat = stored_model.source.open_signal * output[:, None, None]
+        counts = fill_masked(counts, valid, flat, problem.batches.fixed_trips)
+        signal = restore(counts, stored_model, output)
+        signal, valid = problem.readout.binned(signal, valid, open_signal.shape)
+        valid = valid & real[:, None, None]
+        return Subset(
+            views=views,
+            real=real,
+            geometry=problem.geometry[views],
+            signal=materialise(signal - problem.exposure.additive_level),
+            scatter=non_negative(expand(take(scatter, views), problem.geometry.shape)),
+            open_signal=open_signal,
+            valid=valid,
+            weight=valid.astype(jnp.float32),
+        )
 
     return read
 
@@ -88,26 +97,33 @@ def over_subsets(
     `visit` also returns arrays with an entry for each of its views. These replace the entries of `by_view`,
     from all devices. The carry stays each device's own.
     """
-    projections, views, read = problem.projections, problem.geometry.views, subset_reader(problem, scatter)
-    count = projections.subsets if count is None else count
+    projections = problem.projections
+    views = problem.geometry.views
+    read = subset_reader(problem, scatter)
+    if count is None:
+        count = projections.subsets
 
     def advance(loop: tuple) -> tuple:
-        done, carry, table = loop
+        done, carry, tables = loop
         subset = read((first + done) % projections.subsets)
         carry, entries = visit(z_first(carry), subset)
-        where = jnp.where(subset.real, subset.views, views)
-        table = jax.tree.map(lambda a, new: a.at[where].set(new, mode="drop"), table, (entries, 1))
-        return done + 1, z_last(carry), table
+        # Padding is sent past the tables' end, and dropped.
+        rows = jnp.where(subset.real, subset.views, views)
+        tables = jax.tree.map(lambda table, new: table.at[rows].set(new, mode="drop"), tables, (entries, 1))
+        return done + 1, z_last(carry), tables
 
-    empty = jax.tree.map(jnp.zeros_like, by_view), jnp.zeros(views, jnp.int32)
-    _, carry, table = eqxi.while_loop(
+    empty_tables = jax.tree.map(jnp.zeros_like, by_view), jnp.zeros(views, jnp.int32)
+    _, carry, tables = eqxi.while_loop(
         lambda loop: loop[0] < count,
         advance,
-        (jnp.int32(0), z_last(carry), empty),
+        (jnp.int32(0), z_last(carry), empty_tables),
         kind="checkpointed",
         checkpoints=_CHECKPOINTS,
     )
-    entries, visited = projections.sum_over_devices(table)
-    return z_first(carry), jax.tree.map(
-        lambda new, old: jnp.where(visited.reshape(-1, *[1] * (new.ndim - 1)) > 0, new, old), entries, by_view
-    )
+    entries, visits = projections.sum_over_devices(tables)
+
+    def where_visited(new: Array, old: Array) -> Array:
+        visited = jnp.expand_dims(visits > 0, tuple(range(1, new.ndim)))
+        return jnp.where(visited, new, old)
+
+    return z_first(carry), jax.tree.map(where_visited, entries, by_view)

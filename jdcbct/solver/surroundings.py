@@ -1,5 +1,6 @@
-"""The body where the scan cannot see it, as a planning CT shows it."""
+"""The body where the scan cannot see it: a guess, or what a planning CT shows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,30 +8,60 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdcbct.geometry.grid import Grid
-from jdcbct.solver.region import resampled
+from jdcbct.solver.resampling import resampled
 
 
-class Surroundings(eqx.Module):
-    """It holds nothing of what the scan sees. Its grid reaches past the beam at both ends."""
-
-    red: Float[Any, "z y x"]
-    """Times the share."""
-    share: Float[Any, "z y x"]
-    """One where the CT stands in for the scan. Zero in the scan's view, and where a couch may lie."""
-    air: Bool[Any, "z y x"]
-    """Within that, and too far from the body for any change of its outline. Haze must not grow there."""
-    grid: Grid = eqx.field(static=True)
+class UnseenBody(eqx.Module):
+    """Nothing is known of it, so it is guessed: solid beside the view, and unchanged along the axis."""
 
     def put_in(self, red: Float[Array, "k j i"], grid: Grid) -> Float[Array, "k j i"]:
-        known, share = (resampled(jnp.asarray(a), self.grid, grid) for a in (self.red, self.share))
+        """The image with what is known of the body wherever the scan cannot see."""
+        return red
+
+    def guessed(self, image: Float[Array, "k j i"], guess: Callable) -> Float[Array, "k j i"]:
+        """The image after `guess` has filled in the body's outer part, unless that part is known."""
+        return guess(image)
+
+    def known_air(self, grid: Grid) -> tuple[Bool[Array, "k j i"], ...]:
+        """Masks of the voxels that are known to be empty."""
+        return ()
+
+    def lengthened(self, red: Float[Array, "k j i"], grid: Grid, guess_mm: Any) -> tuple[Array, Grid, Any]:
+        """The body that scatters: an image, its grid, and how far its two end slices go on, in mm."""
+        return red, grid, guess_mm
+
+
+class Surroundings(UnseenBody):
+    """The body as a planning CT shows it, less all that the scan sees.
+
+    Attributes:
+        red: The CT's relative electron density, times `share`.
+        share: One where the CT stands in for the scan. Zero in the scan's view, and where a couch may lie.
+        air: Where `share` is one, and the body is too far for any change of its outline to reach.
+        grid: The voxels of these three. It reaches past the beam at both ends.
+    """
+
+    red: Float[Any, "z y x"]
+    share: Float[Any, "z y x"]
+    air: Bool[Any, "z y x"]
+    grid: Grid = eqx.field(static=True)
+
+    def put_in(self, red: Array, grid: Grid) -> Array:
+        known = resampled(jnp.asarray(self.red), self.grid, grid)
+        share = resampled(jnp.asarray(self.share), self.grid, grid)
         return known + (1 - share) * red
 
-    def air_on(self, grid: Grid) -> Bool[Array, "k j i"]:
-        return resampled(jnp.asarray(self.air, jnp.float32), self.grid, grid) > 0.5
+    def guessed(self, image: Array, guess: Callable) -> Array:
+        return image
 
-    def lengthened(self, red: Float[Array, "k j i"], grid: Grid) -> tuple[Float[Array, "n j i"], Grid]:
-        """An image and its grid, continued to both ends. A couch goes on as it is."""
-        added = max(round((self.grid.extent[0] - grid.extent[0]) / 2 / grid.voxel_size[0]), 0)
+    def known_air(self, grid: Grid) -> tuple[Array, ...]:
+        return (resampled(jnp.asarray(self.air, jnp.float32), self.grid, grid) > 0.5,)
+
+    def lengthened(self, red: Array, grid: Grid, guess_mm: Any) -> tuple[Array, Grid, Any]:
+        beyond_mm = (self.grid.extent[0] - grid.extent[0]) / 2
+        added = max(round(beyond_mm / grid.voxel_size[0]), 0)
         longer = Grid((len(red) + 2 * added, *grid.shape[1:]), grid.voxel_size, grid.center)
-        continued = self.put_in(jnp.pad(red, [(added, added), (0, 0), (0, 0)], "edge"), longer)
-        return continued.at[added : added + len(red)].set(red), longer
+        # The CT's couch is not the scan's, which goes on as it is.
+        continued = jnp.pad(red, [(added, added), (0, 0), (0, 0)], "edge")
+        continued = self.put_in(continued, longer)
+        return continued.at[added : added + len(red)].set(red), longer, 0.0

@@ -1,8 +1,7 @@
 """What all iterative image updates share: compare each subset with the image, and move the image."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jdcbct.solver.correction import SHADOW
 from jdcbct.solver.parts import Prior, call_part
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
-from jdcbct.solver.state import State
+from jdcbct.solver.state import Fit, State, as_estimated
 from jdcbct.solver.subsets import Subset, over_subsets
 
 Constrain = Callable[[Array], Array]
@@ -40,8 +39,24 @@ class Comparison(eqx.Module):
     summed: bool = eqx.field(static=True, default=False)
 
 
+class Iterate(NamedTuple):
+    """What changes from one subset to the next."""
+
+    image: Any
+    memory: Any
+
+
+class _ViewRecords(NamedTuple):
+    """An entry for each view."""
+
+    misfit: Any
+    scatter: Any
+    squared_misfit: Any
+    shadow_pixels: Any
+
+
 def root_mean(squares: Array, count: Array) -> Float[Array, ""]:
-    """With a finite gradient at zero."""
+    """The root of the squares' sum over the counts' sum, with a finite gradient at zero."""
     return jnp.sqrt(squares.sum() / jnp.maximum(count.sum(dtype=squares.dtype), 1) + 1e-30)
 
 
@@ -66,43 +81,67 @@ def sweep(
             `step.relaxation` times the change.
     """
 
-    def relax(state: State, change: Array, constrain: Constrain) -> State:
-        return state.replace(
-            red=constrain(voxelwise(lambda a, b: a + step.relaxation * b, state.red, change))
-        )
+    def relax(now: State, change: Array, constrain: Constrain) -> State:
+        return now.replace(red=constrain(relaxed(now.red, change, step)))
 
-    def visit(carry: tuple, subset: Subset) -> tuple[tuple, tuple]:
-        now = state.replace(red=carry[0], memory=carry[1])
-
-        def constrain(image: Array) -> Array:
-            return problem.region.confine(
-                call_part("prior", image.shape, prior.after_subset, image, problem, now, step)
-            )
-
+    def visit(iterate: Iterate, subset: Subset, constrain: Constrain) -> tuple[Iterate, Comparison]:
+        now = state.replace(red=iterate.image, memory=iterate.memory)
         found = compare(now, subset)
         change = found.change if found.summed else problem.projections.sum_over_devices(found.change)
         moved = (move or relax)(now, change, constrain)
-        miss = jnp.where(subset.valid, found.measured - found.predicted, 0).astype(jnp.float32)
-        shadow = (subset.valid & (found.predicted > SHADOW)).astype(jnp.float32)
-        scatter = take(state.scatter, subset.views) if found.scatter is None else found.scatter
-        by_view = shrink(miss, NODES), scatter, (shadow * miss**2).sum((1, 2)), shadow.sum((1, 2))
-        return (moved.red, moved.memory), by_view
+        return Iterate(moved.red, moved.memory), found
 
-    visits, nothing = step.visits(problem.projections.subsets), jnp.zeros(problem.geometry.views, jnp.float32)
-    (red, memory), (misfit, scatter, squares, pixels) = over_subsets(
-        dataclasses.replace(problem, exposure=state.exposure(problem)),
+    red, state = sweep_image(problem, state, step, prior, state.red, visit)
+    return state.replace(red=red)
+
+
+def relaxed(image: Array, change: Array, step: Schedule) -> Array:
+    """The image moved by the step's relaxation times a change."""
+    return voxelwise(lambda image, change: image + step.relaxation * change, image, change)
+
+
+def sweep_image(
+    problem: Problem,
+    state: State,
+    step: Schedule,
+    prior: Prior,
+    image: Float[Array, "z y x"],
+    visit: Callable[[Iterate, Subset, Constrain], tuple[Iterate, Comparison]],
+) -> tuple[Float[Array, "z y x"], State]:
+    """The work of `sweep`, on an image of any quantity. It returns that image, and the state's new record."""
+
+    def visit_and_record(iterate: Iterate, subset: Subset) -> tuple[Iterate, _ViewRecords]:
+        def constrain(moved: Array) -> Array:
+            # `Prior.after_subset` is promised the image before the move as `red`, in the same quantity.
+            before = state.replace(red=iterate.image, memory=iterate.memory)
+            moved = call_part("prior", moved.shape, prior.after_subset, moved, problem, before, step)
+            return problem.region.confine(moved)
+
+        moved, found = visit(iterate, subset, constrain)
+        return moved, _records_of(found, subset, state)
+
+    visits = step.visits(problem.projections.subsets)
+    zeros = jnp.zeros(problem.geometry.views, jnp.float32)
+    end, records = over_subsets(
+        as_estimated(problem, state),
         state.scatter,
-        visit,
-        (problem.region.confine(state.red), state.memory),
-        (state.misfit, state.scatter, nothing, nothing),
-        state.subsets_done,
-        visits,
+        visit_and_record,
+        carry=Iterate(problem.region.confine(image), state.memory),
+        by_view=_ViewRecords(state.fit.misfit, state.scatter, zeros, zeros),
+        first=state.fit.subsets_done,
+        count=visits,
     )
-    return state.replace(
-        red=red,
-        memory=memory,
-        scatter=scatter,
-        misfit=misfit,
-        residual=root_mean(squares, pixels),
-        subsets_done=state.subsets_done + visits,
+    residual = root_mean(records.squared_misfit, records.shadow_pixels)
+    fit = Fit(records.misfit, residual, state.fit.subsets_done + visits)
+    return end.image, state.replace(memory=end.memory, scatter=records.scatter, fit=fit)
+
+
+def _records_of(found: Comparison, subset: Subset, state: State) -> _ViewRecords:
+    misfit = jnp.where(subset.valid, found.measured - found.predicted, 0).astype(jnp.float32)
+    shadow = (subset.valid & (found.predicted > SHADOW)).astype(jnp.float32)
+    return _ViewRecords(
+        misfit=shrink(misfit, NODES),
+        scatter=take(state.scatter, subset.views) if found.scatter is None else found.scatter,
+        squared_misfit=(shadow * misfit**2).sum((1, 2)),
+        shadow_pixels=shadow.sum((1, 2)),
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jdcbct
+from jdcbct.solver import subsets
 from tests.support import blocks
 from tests.support.blocks import BONE, means
 
@@ -67,6 +68,24 @@ def test_an_image_update_converges_from_a_given_start():
     assert means(result.red, grid) == pytest.approx((1, BONE), rel=0.03)
     assert result.history.residual[3] < 0.5 * result.history.residual[1]
     assert result.settings["initial"]["shape"] == list(grid.shape)
+
+
+@pytest.mark.parametrize("update", [jdcbct.WeightedSart(smoothing=0), jdcbct.PaperSart()], ids=type)
+def test_a_rays_weight_scales_what_it_asks_of_the_image(update, monkeypatch):
+    method = jdcbct.Method("one subset", None, update, jdcbct.Schedule([0.2], relaxation=0.1))
+    problem = jdcbct.prepare(SCAN, method)
+    start = 0.5 * blocks.balls(problem.grid)
+
+    def change(weight):
+        def weighted(**fields):
+            return jdcbct.Subset(**(fields | {"weight": weight * fields["weight"]}))
+
+        monkeypatch.setattr(subsets, "Subset", weighted)
+        return jdcbct.solve(problem, method, jax.random.key(0), start).red - start
+
+    whole, half = jax.jit(jax.vmap(change))(np.float32([1, 0.5]))[:, start > 0]
+    assert whole.mean() > 0.002
+    np.testing.assert_allclose(half, whole / 2, atol=1e-5)
 
 
 @pytest.mark.parametrize(

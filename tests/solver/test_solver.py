@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jdcbct
-from jdcbct.jobs.reconstruct import job
+from jdcbct.jobs.reconstruct import checkpoints
 from jdcbct.metrics import rmse
 from jdcbct.solver.methods import paper_method
 from tests.support import blocks
@@ -29,6 +29,44 @@ def test_the_papers_method_corrects_too():
     result = jdcbct.reconstruct(scattered()[0], method=method)
     # Its two-segment curve misses water by 4%, and reads it on the bone segment.
     assert blocks.means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.04)
+
+
+@pytest.mark.slow
+@jax.numpy_dtype_promotion("standard")  # for optax
+def test_a_network_in_the_kernels_place_finds_the_scatter():
+    # As in the paper, nothing but the fit carries multiple scatter to the measured views.
+    estimate = jdcbct.HybridScatter.paper(photons=4e4, rays=128.0, fit=jdcbct.NetworkFit())
+    result = jdcbct.reconstruct(scattered()[0], method=dataclasses.replace(DEFAULT, scatter=estimate))
+    assert result.scatter.mean() == pytest.approx(scattered()[1].mean(), rel=0.05)
+    assert blocks.means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.02)
+
+
+def test_the_named_estimates_are_those_of_the_methods():
+    assert jdcbct.HybridScatter.default() == jdcbct.make_method("default", None).scatter
+    assert jdcbct.HybridScatter.paper() == jdcbct.make_method("paper", None).scatter
+    assert jdcbct.HybridScatter.default(drift=None).fit is None
+
+
+def test_a_method_names_its_parts_in_one_line():
+    assert repr(jdcbct.make_method("default", None)) == (
+        "Method('default': scatter HybridScatter, update WeightedSart, prior HuberPrior; "
+        "up to 8 iterations, 5 of them coarse)"
+    )
+    assert "scatter none, update WeightedSart, prior minimum" in repr(
+        dataclasses.replace(DEFAULT, scatter=None, prior=np.minimum)
+    )
+
+
+def test_every_warning_that_is_raised_is_kept_in_the_result():
+    carried = jdcbct.Doubt("damage", "found on reading")
+    scan = dataclasses.replace(scattered()[0], doubts=(carried,))
+    # The beam cannot tell the last two apart, which leaves as many knots as the tissue curve has.
+    curve = jdcbct.material_curve(["lung", "adipose", "water", "water@1.3", "bone", "C2H4@1.9"])
+    with pytest.warns(jdcbct.DataWarning) as raised:
+        result = jdcbct.reconstruct(scan, method=DEFAULT, curve=curve)
+    assert {"damage", "materials"} <= set(codes(result))
+    kept = [doubt.message for doubt in result.status.warnings]
+    assert sorted(str(warning.message) for warning in raised) == sorted(kept)
 
 
 def test_a_second_scan_of_the_same_shape_compiles_nothing():
@@ -113,14 +151,14 @@ def test_scatter_that_the_model_cannot_explain_is_blamed_on_the_spectrum():
 
 
 def test_an_interrupted_run_resumes_to_the_same_image(tmp_path, monkeypatch):
-    scan, path, save = scattered()[0], tmp_path / "state.h5", job.write_checkpoint
+    scan, path, save = scattered()[0], tmp_path / "state.h5", checkpoints.write_checkpoint
 
     def die_after_two(path, name, arrays):
         save(path, name, arrays)
         if len(arrays[0]) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(job, "write_checkpoint", die_after_two)
+    monkeypatch.setattr(checkpoints, "write_checkpoint", die_after_two)
     with pytest.raises(KeyboardInterrupt):
         jdcbct.reconstruct(scan, method=DEFAULT, checkpoint=path)
     # A run that began again would be interrupted again.
@@ -137,10 +175,9 @@ def test_four_devices_share_the_views_and_give_the_image_of_one(tmp_path):
     blocks.run_with_devices(
         4,
         f"""
-from jdcbct.reconstruction import devices
 from jdcbct.solver import methods
 scan, method = jdcbct.read_scan({str(tmp_path / "scan.h5")!r}), blocks.frugal(methods.default_method())
-problem = devices.distribute(jdcbct.prepare(scan, method), devices.make_mesh())
+problem = jdcbct.prepare(scan, method, devices=jax.devices())
 shards = problem.projections.counts.addressable_shards
 assert [len(shard.data) for shard in shards] == [13] * 4
 held = set(view.tobytes() for shard in shards for view in np.asarray(shard.data))

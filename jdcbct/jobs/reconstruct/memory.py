@@ -8,13 +8,11 @@ from jdcbct._util.batches import Batches
 from jdcbct._util.memory import COMPILER_BYTES, free_memory, shortage
 from jdcbct.geometry.grid import Grid
 
-_WORKING_VOLUMES = 12
-_TABLES = 3
-
-
-def solver_bytes(grid: Grid) -> float:
-    """What the solver needs on each device, besides the projections."""
-    return 4.0 * _WORKING_VOLUMES * math.prod(grid.shape)
+_FLOAT_BYTES = 4.0
+_WORKING_VOLUMES = 12  # on each device
+_TABLES = 3  # of the operators, on an accelerator
+_SMALLEST_JOB_BYTES = 0.05e9
+_SPARE = 1.3  # a suggested voxel size leaves this much room
 
 
 def require_volume_memory(
@@ -24,30 +22,38 @@ def require_volume_memory(
 
     Args:
         grid: The voxels that are solved for.
-        devices: This process's.
-        pixels: Of all the projections.
+        devices: This process's devices.
+        pixels: The number of pixels in all the projections.
         are_read: Whether the host already holds those.
         sharing: Among how many devices they are dealt, in all processes.
     """
-    on_host, sharing = devices[0].platform == "cpu", sharing or len(devices)
-    volumes = solver_bytes(grid) * (len(devices) if on_host else 1)
-    if on_host:  # dealing the views out among several devices copies them
-        projections = 4.0 * pixels * ((not are_read) + (sharing > 1) * len(devices) / sharing)
+    sharing = sharing or len(devices)
+    volume_bytes = _FLOAT_BYTES * _WORKING_VOLUMES * math.prod(grid.shape)
+    projection_bytes = _FLOAT_BYTES * pixels
+    if devices[0].platform == "cpu":
+        to_read = 0 if are_read else 1
+        to_deal = len(devices) / sharing if sharing > 1 else 0  # dealing the views out copies them
+        projection_bytes *= to_read + to_deal
+        volume_bytes *= len(devices)
+        free_bytes, where = free_memory()
     else:
-        projections = 4.0 * pixels / sharing
-        volumes += _TABLES * Batches.for_device(devices[0]).table_bytes
-    if on_host:
-        free, where = free_memory()
-    else:
-        free, where = (devices[0].memory_stats() or {}).get("bytes_limit", math.inf), " on the device"
-    if volumes + projections <= (room := free - COMPILER_BYTES):
+        projection_bytes /= sharing
+        volume_bytes += _TABLES * Batches.for_device(devices[0]).table_bytes
+        free_bytes = (devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
+        where = " on the device"
+    room_bytes = free_bytes - COMPILER_BYTES
+    if volume_bytes + projection_bytes <= room_bytes:
         return
-    if room < 0.05e9:
-        remedy = "even a small job needs more, to compile"
-    elif projections > volumes:
-        remedy = "the projections take the most, so raise --bin, or --voxel-size without --bin"
-    else:
-        fits = max(grid.voxel_size) * (1.3 * volumes / max(room - projections, room / 2)) ** (1 / 3)
-        remedy = f"--voxel-size {fits:.3g}, without --shape, would fit"
     job = f"solving on {' × '.join(map(str, grid.shape))} voxels, which includes all matter in the beam,"
-    raise shortage(job, volumes + projections + COMPILER_BYTES, free, where, remedy)
+    remedy = _remedy(grid, volume_bytes, projection_bytes, room_bytes)
+    raise shortage(job, volume_bytes + projection_bytes + COMPILER_BYTES, free_bytes, where, remedy)
+
+
+def _remedy(grid: Grid, volume_bytes: float, projection_bytes: float, room_bytes: float) -> str:
+    if room_bytes < _SMALLEST_JOB_BYTES:
+        return "even a small job needs more, to compile"
+    if projection_bytes > volume_bytes:
+        return "the projections take the most, so raise --bin, or --voxel-size without --bin"
+    room_for_volumes = max(room_bytes - projection_bytes, room_bytes / 2)
+    voxel_mm = max(grid.voxel_size) * (_SPARE * volume_bytes / room_for_volumes) ** (1 / 3)
+    return f"--voxel-size {voxel_mm:.3g}, without --shape, would fit"

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,22 +17,23 @@ from jdcbct._util.nodes import NODES, expand, shrink
 from jdcbct._util.precision import is_traced
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, primary_signal
-from jdcbct.geometry.grid import Grid
 from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import z_first, z_last
-from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, FOAM_RED, OVERHANG_MM, scattering_body
+from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, OVERHANG_MM, scattering_body
 from jdcbct.scatter.kernel import fit_kernel, multiple_scatter
 from jdcbct.scatter.monte_carlo import CELLS, transport_view
 from jdcbct.scatter.single import RAYS_PER_BUNDLE, single_scatter_view
-from jdcbct.scatter.smoothing import despeckle, match_to_tally
+from jdcbct.scatter.smoothing import match_to_tally
 from jdcbct.solver.estimates.drift import DriftFit
-from jdcbct.solver.exposure import open_nodes
+from jdcbct.solver.inputs.exposure import open_nodes
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
-from jdcbct.solver.state import State
+from jdcbct.solver.state import Drift, Renewal, State
 
-_FEWEST_TO_THIN = 24  # scatter views
+_FEWEST_VIEWS_TO_THIN = 24
+_BODY_RED = 0.5  # denser voxels count toward the body's width
+_SIGNAL_RATIOS = (0.25, 2.0)  # the measured signal over the simulated is believed within these bounds
 SIMULATED_SCATTER_HAS_NO_GRADIENT = (
     "the simulated scatter estimate has no gradient; pass a differentiable one as `scatter=`, such as an "
     "earlier result's, held fixed: scatter=lambda red, grid, signal, key: earlier.scatter_nodes"
@@ -80,37 +81,43 @@ class KernelFit(MultipleScatterFit):
         return multiple_scatter(kernel, signal, open_signal, panel_mm, multiple.shape[1:])
 
 
-def _lit_unseen_mm(problem: Problem, red: Float[Array, "z y x"], overhang_mm: Any) -> Float[Array, " 2"]:
-    """How much further the body goes at each end, in a beam that is taller than the stored panel.
+class _ConstantFit(MultipleScatterFit):
+    """The mean over all views and cells. Matching it to the Monte Carlo then supplies the whole shape."""
 
-    No view shows it. It is taken to be as long as it is wide, or to fill the beam if that is shorter.
-    """
-    geometry, domain, outward = problem.geometry, problem.domain, np.array([-1, 1], np.float32)
-    scale = jnp.mean(geometry.source_to_axis / geometry.source_to_detector)
-    lit = jnp.maximum(outward * problem.model.source.field_mm[0] - geometry.panel_size[0] / 2, 0) * scale
-    area = (red > 0.5).sum((1, 2), dtype=jnp.float32).max() * domain.voxel_size[1] * domain.voxel_size[2]
-    return jnp.clip(jnp.sqrt(area / np.pi) - jnp.diff(problem.region.box_mm[0]) / 2 - overhang_mm, 0, lit)
+    def __call__(
+        self,
+        simulated: Any,
+        multiple: Any,
+        signal: Any,
+        open_signal: Any,
+        panel_mm: tuple[float, ...],
+        key: Any,
+    ) -> Array:
+        return jnp.broadcast_to(multiple.mean(), (len(signal), *multiple.shape[1:]))
 
 
-def _past_the_beam(problem: Problem, red: Float[Array, "z y x"], overhang_mm: Any) -> tuple[Array, Grid, Any]:
-    """The image, its grid, and how far its end slices go on."""
-    if problem.surroundings is not None:
-        return *problem.surroundings.lengthened(red, problem.domain), 0.0
-    # It counts from the prepared domain's end, which a level's may lie beyond.
-    spare_mm = jnp.abs(np.float32(problem.domain.ends[0]) - problem.region.box_mm[0])
-    return red, problem.domain, overhang_mm + _lit_unseen_mm(problem, red, overhang_mm) - spare_mm
+class _Simulated(NamedTuple):
+    """The signals of the scatter views: the first two at the nodes, the others in the Monte Carlo's cells."""
+
+    primary: Any
+    single: Any
+    multiple: Any
+    multiple_error: Any
 
 
 class HybridScatter(ScatterEstimate):
-    """The default estimate: single scatter by rays, and multiple scatter fitted to a Monte Carlo.
+    """Single scatter by rays, and multiple scatter from a Monte Carlo.
+
+    `HybridScatter.default()` is the default method's estimate, and `HybridScatter.paper()` the paper's. The
+    bare constructor lies between them: it is matched to the data, but also fits the paper's kernel.
 
     Args:
-        held: Hold the fit to the Monte Carlo by their smooth ratio, and all scatter to the data by the ratio
+        held: Match the fit to the Monte Carlo by their smooth ratio, and all scatter to the data by the ratio
             of the measured to the simulated signal, which cancels most of the current image's error.
-        photons: For each simulated view, at full effort.
-        rays: For each node, at full effort.
+        photons: The Monte Carlo's photons for each simulated view, at full effort.
+        rays: The single scatter's rays for each node, at full effort.
         overhang_mm: How far a long body is taken to go on past the beam, in mm.
-        fit: The model of multiple scatter. None is a constant if it is `held`, and else the kernel.
+        fit: The model of multiple scatter. None is a constant if `held` is set, and else the kernel.
         nodes: The rows and columns of the lattice on which single scatter is computed.
         air_red: RED below this is haze in the air, and scatters nothing.
         finest_voxel_mm: Finer voxels are averaged up to this size, in mm.
@@ -118,7 +125,7 @@ class HybridScatter(ScatterEstimate):
             Below one there are fewer rays too, by its square root.
         usual_scatter_ratio: The mean square of scatter over primary at which that multiplier is one.
         rough_blur: The reach of the ratio to the data in a rough iteration, as a share of the panel.
-        drift: Fits what drifts between scans, where the schedule says; or None.
+        drift: The part that the drift stage runs, where the schedule says; or None, to fit no drift.
     """
 
     any_grid: ClassVar[bool] = True
@@ -135,109 +142,120 @@ class HybridScatter(ScatterEstimate):
     rough_blur: float = eqx.field(static=True, default=0.15)
     drift: DriftFit | None = eqx.field(default_factory=DriftFit)
 
+    @classmethod
+    def default(cls, **changes: Any) -> "HybridScatter":
+        """The default method's estimate, which takes multiple scatter from the Monte Carlo with no kernel.
+
+        Args:
+            **changes: Other values for any of the constructor's arguments.
+        """
+        settings = {"fit": None, "photon_range": (0.3, 2.0), "usual_scatter_ratio": 1.0}
+        return cls(**(settings | changes))
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "HybridScatter":
+        """The paper's estimate, which applies the fitted kernel to the measured signal and fits no drift.
+
+        Args:
+            **changes: Other values for any of the constructor's arguments.
+        """
+        settings = {"held": False, "drift": None}
+        return cls(**(settings | changes))
+
     def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
-        if (drift := self.drift) is None:
+        fit = self.drift
+        if fit is None:
             return state
 
-        def found() -> tuple[Array, ...]:
-            new = drift(*lax.stop_gradient((problem, state)))
-            return new.level, new.tube_moved, new.scatter_change
+        def fitted() -> tuple[Drift, Renewal]:
+            found = fit(*lax.stop_gradient((problem, state)))
+            return found.drift, found.renewal
 
-        level, moved, change = lax.cond(
-            step.fit_drift, found, lambda: (state.level, state.tube_moved, state.scatter_change)
-        )
-        return state.replace(level=level, tube_moved=moved, scatter_change=change)
+        drift, renewal = lax.cond(step.fit_drift, fitted, lambda: (state.drift, state.renewal))
+        return state.replace(drift=drift, renewal=renewal)
 
     @no_gradient(SIMULATED_SCATTER_HAS_NO_GRADIENT)
     def __call__(
         self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
     ) -> Float[Array, "views r c"]:
-        chosen, exposure = problem.scatter_views, state.exposure(problem)
-        primary, single, multiple, error = self._simulate(problem, state, step, key)
-        simulated = total_signal(primary, single, multiple)
-        signal = exposure.corrected(state.signal, state.scatter, problem.model)
+        simulated = self._simulate(problem, state, step, key)
+        measured = state.exposure(problem).corrected(state.signal, state.scatter, problem.model)
+        if self.held:
+            return self._matched_to_data(problem, simulated, measured, step, key)
+        return self._by_fit_alone(problem, simulated, measured, key)
 
-        def fitted(signal: Array) -> Array:
-            if self.fit is None and self.held:
-                return jnp.broadcast_to(multiple.mean(), multiple.shape)
-            return (self.fit or KernelFit())(
-                simulated, multiple, signal, open_nodes(problem.model), problem.geometry.panel_size, key
-            )
+    def _by_fit_alone(self, problem: Problem, simulated: _Simulated, measured: Array, key: Any) -> Array:
+        """The paper's way: what was learnt from the simulated signal is applied to the measured one."""
+        multiple = _predicted(self.fit or KernelFit(), problem, simulated, measured, key)
+        return problem.scatter_views.to_all_views(simulated.single) + jnp.maximum(expand(multiple, NODES), 0)
 
-        if not self.held:
-            return chosen.to_all_views(single) + jnp.maximum(expand(fitted(signal), NODES), 0)
-        matched = match_to_tally(fitted(simulated).astype(jnp.float32), multiple, error, chosen.modes)
-        scatter = single + expand(matched, NODES)
-        ratio = self._measured_over_simulated(take(signal, chosen.views), primary, scatter, step.rough)
-        return chosen.to_all_views(scatter * ratio)
-
-    def _simulate(
-        self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
-    ) -> tuple[Array, ...]:
-        """Primary, single scatter, multiple scatter and its standard error, at the scatter views."""
-        model, views, region = state.model(problem), problem.scatter_views.views, problem.region
-        # What leaves the field of view is mostly a couch: foam inside it, and smeared thin outside.
-        in_view = self.air_red if region.seen_mm is None else min(self.air_red, FOAM_RED)
-        air_red = region.in_view(jnp.full((1, *region.domain.shape[1:]), in_view, jnp.float32))
-        body = scattering_body(
-            *_past_the_beam(problem, state.red, self.overhang_mm), air_red, self.finest_voxel_mm
+    def _matched_to_data(
+        self, problem: Problem, simulated: _Simulated, measured: Array, step: Schedule, key: Any
+    ) -> Array:
+        """The fit only guides the smoothing of the Monte Carlo, and the sum is scaled to the data."""
+        views = problem.scatter_views
+        signal = total_signal(simulated.primary, simulated.single, simulated.multiple)
+        guide = _predicted(self.fit or _ConstantFit(), problem, simulated, signal, key).astype(jnp.float32)
+        multiple = match_to_tally(guide, simulated.multiple, simulated.multiple_error, views.modes)
+        scatter = simulated.single + expand(multiple, NODES)
+        ratio = self._measured_over_simulated(
+            take(measured, views.views), simulated.primary, scatter, step.rough
         )
-        channels, batches = z_first(materialise(z_last(model.matter.channels(state.red)))), problem.batches
-        bundles, photons = self._effort(state, step, batches.fixed_trips)
+        return views.to_all_views(scatter * ratio)
 
+    def _simulate(self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray) -> _Simulated:
+        model = state.model(problem)
+        region = problem.region
+        batches = problem.batches
+        views = problem.scatter_views.views
+        body = self._scattering_body(problem, state.red)
+        channels = z_first(materialise(z_last(model.matter.channels(state.red))))
+        bundles, photons = self._effort(state, step, batches.fixed_trips)
         keys = jax.random.split(key, (len(views), 2))
 
-        def one_view(number: Array) -> tuple[Array, ...]:
+        def one_view(number: Array) -> _Simulated:
             view = problem.geometry[take(views, number)[None]]
-            lines = attenuate(project(channels, region.domain, view, region.radius_mm, batches), model).lines[
-                0
-            ]
+            paths_mm = project(channels, region.domain, view, region.radius_mm, batches)
+            lines = attenuate(paths_mm, model).lines[0]
             ray_key, photon_key = keys[number]
             compton, rayleigh = single_scatter_view(
                 body, view[0], model, ray_key, bundles, self.nodes, batches
             )
-            # A couch spreads the rays thin. Without one, smoothing costs more than the speckle does.
-            compton = compton if region.seen_mm is None else despeckle(compton)
             tally = transport_view(body, view[0], model, photon_key, photons, CELLS, batches)
-            return (
-                shrink(primary_signal(lines, model), NODES),
-                expand(compton + rayleigh, NODES),
-                tally.multiple,
-                tally.multiple_error,
+            return _Simulated(
+                primary=shrink(primary_signal(lines, model), NODES),
+                single=expand(region.outside.rim.smoothed(compton) + rayleigh, NODES),
+                multiple=tally.multiple,
+                multiple_error=tally.multiple_error,
             )
 
-        count = len(views)
-        if batches.fixed_trips or not self.held or count < _FEWEST_TO_THIN:
-            return problem.projections.map_over_devices(one_view, count)
+        # The ratio to the data mends a rough round, so there every other view can be left out.
+        if self.held and not batches.fixed_trips and len(views) >= _FEWEST_VIEWS_TO_THIN:
+            return _every_other_view(problem, one_view, step.rough)
+        return problem.projections.map_over_devices(one_view, len(views))
 
-        # The ratio to the data mends a rough round, so there every other view is its neighbours' mean.
-        def skipped(number: Array) -> Array:
-            return step.rough & (number % 2 == 1) & (number < count - 1)
+    def _scattering_body(self, problem: Problem, red: Float[Array, "z y x"]) -> Any:
+        """The image, continued past the beam."""
+        outside = problem.region.outside
+        guess_mm = _guessed_overhang_mm(problem, red, self.overhang_mm)
+        red, grid, overhang_mm = outside.body.lengthened(red, problem.domain, guess_mm)
+        haze_red = outside.rim.haze_red(self.air_red, problem.domain)
+        return scattering_body(red, grid, overhang_mm, haze_red, self.finest_voxel_mm)
 
-        def unless_skipped(number: Array) -> tuple[Array, ...]:
-            nothing = tuple(jnp.zeros(shape, jnp.float32) for shape in (NODES, NODES, CELLS, CELLS))
-            return lax.cond(skipped(number), lambda _: nothing, one_view, number)
-
-        between = skipped(jnp.arange(count, dtype=jnp.int32))[:, None, None]
-        return tuple(
-            jnp.where(between, (jnp.roll(a, 1, 0) + jnp.roll(a, -1, 0)) / 2, a)
-            for a in problem.projections.map_over_devices(unless_skipped, count)
-        )
-
-    def _effort(self, state: State, step: Schedule, fixed: bool) -> tuple[Any, Any]:
+    def _effort(self, state: State, step: Schedule, fixed_trips: bool) -> tuple[Any, Any]:
         """Bundles of rays, and photons. With fixed trips every round is given what the hardest would need."""
-
-        def bundles(share: Any) -> Any:
-            count = share * self.rays / RAYS_PER_BUNDLE - 1e-3
-            return jnp.ceil(count).astype(jnp.int32) if is_traced(count) else math.ceil(count)
-
-        if fixed:
-            return bundles(1), self.photons * self.photon_range[1]
+        if fixed_trips:
+            return self._bundles(1), self.photons * self.photon_range[1]
         # More photons where scatter outweighs the primary, since errors count relative to the primary.
-        ratio = jnp.minimum(state.scatter / jnp.maximum(state.signal - state.scatter, 1e-20), 10)
-        multiplier = jnp.clip(jnp.mean(ratio**2) / self.usual_scatter_ratio, *self.photon_range)
+        primary = jnp.maximum(state.signal - state.scatter, 1e-20)
+        scatter_ratio = jnp.minimum(state.scatter / primary, 10)
+        multiplier = jnp.clip(jnp.mean(scatter_ratio**2) / self.usual_scatter_ratio, *self.photon_range)
         photons = step.effort * self.photons * jnp.where(step.rough, 1, multiplier)
-        return bundles(step.effort * jnp.sqrt(jnp.minimum(multiplier, 1))), photons
+        return self._bundles(step.effort * jnp.sqrt(jnp.minimum(multiplier, 1))), photons
+
+    def _bundles(self, share: Any) -> Any:
+        count = share * self.rays / RAYS_PER_BUNDLE - 1e-3
+        return jnp.ceil(count).astype(jnp.int32) if is_traced(count) else math.ceil(count)
 
     def _measured_over_simulated(
         self, measured: Array, primary: Array, scatter: Array, rough: Array
@@ -247,10 +265,60 @@ class HybridScatter(ScatterEstimate):
         A rough image needs it locally. A good one takes only its overall mean, which carries less of the
         last estimate's noise into this one.
         """
-        x = np.arange(NODES[0]) / NODES[0]
-        blur = np.exp(-((x[:, None] - x) ** 2) / (2 * self.rough_blur**2)).astype(np.float32)
+        position = np.arange(NODES[0]) / NODES[0]
+        blur = np.exp(-((position[:, None] - position) ** 2) / (2 * self.rough_blur**2)).astype(np.float32)
         simulated = jnp.maximum(total_signal(primary, scatter), 1e-20)
         weight = jnp.where(primary > 0, scatter / simulated, 0) + 1e-6
-        ratio = weight * jnp.clip(measured / simulated, 0.25, 2)
-        near = jnp.einsum("ar,kvrc,cb->kvab", blur, jnp.stack([ratio, weight]), blur, precision="highest")
-        return jnp.where(rough, near[0] / near[1], ratio.sum() / weight.sum())
+        weighted = weight * jnp.clip(measured / simulated, *_SIGNAL_RATIOS)
+        local = jnp.einsum("ar,kvrc,cb->kvab", blur, jnp.stack([weighted, weight]), blur, precision="highest")
+        return jnp.where(rough, local[0] / local[1], weighted.sum() / weight.sum())
+
+
+def _predicted(
+    fit: MultipleScatterFit, problem: Problem, simulated: _Simulated, signal: Array, key: Any
+) -> Array:
+    """The multiple scatter that goes with a signal, as learnt from the simulated views."""
+    total = total_signal(simulated.primary, simulated.single, simulated.multiple)
+    return fit(total, simulated.multiple, signal, open_nodes(problem.model), problem.geometry.panel_size, key)
+
+
+def _every_other_view(problem: Problem, one_view: Any, wanted: Array) -> _Simulated:
+    """The scatter views. If `wanted`, every other one is not simulated, and is its neighbours' mean."""
+    count = len(problem.scatter_views.views)
+
+    def is_skipped(number: Array) -> Array:
+        return wanted & (number % 2 == 1) & (number < count - 1)
+
+    def nothing(_: Array) -> _Simulated:
+        return _Simulated(*(jnp.zeros(shape, jnp.float32) for shape in (NODES, NODES, CELLS, CELLS)))
+
+    def unless_skipped(number: Array) -> _Simulated:
+        return lax.cond(is_skipped(number), nothing, one_view, number)
+
+    def filled(views: Array) -> Array:
+        skipped = is_skipped(jnp.arange(count, dtype=jnp.int32))[:, None, None]
+        return jnp.where(skipped, (jnp.roll(views, 1, 0) + jnp.roll(views, -1, 0)) / 2, views)
+
+    return jax.tree.map(filled, problem.projections.map_over_devices(unless_skipped, count))
+
+
+def _guessed_overhang_mm(
+    problem: Problem, red: Float[Array, "z y x"], overhang_mm: Any
+) -> Float[Array, " 2"]:
+    """How far the body is taken to go on past each end of the domain.
+
+    A beam that is taller than the stored panel lights more of it than any view shows. There it is taken to
+    be as long as it is wide, or to fill the beam if that is shorter.
+    """
+    geometry = problem.geometry
+    domain = problem.domain
+    ends_mm = problem.region.box_mm[0]
+    outward = np.array([-1, 1], np.float32)
+    past_panel_mm = outward * problem.model.source.field_mm[0] - geometry.panel_size[0] / 2
+    lit_mm = jnp.maximum(past_panel_mm, 0) * geometry.scale_at_axis
+    widest_voxels = (red > _BODY_RED).sum((1, 2), dtype=jnp.float32).max()
+    radius_mm = jnp.sqrt(widest_voxels * domain.voxel_size[1] * domain.voxel_size[2] / np.pi)
+    lit_unseen_mm = jnp.clip(radius_mm - jnp.diff(ends_mm) / 2 - overhang_mm, 0, lit_mm)
+    # All this counts from the prepared domain's ends, which a level's may lie beyond.
+    spare_mm = jnp.abs(np.float32(domain.ends[0]) - ends_mm)
+    return overhang_mm + lit_unseen_mm - spare_mm

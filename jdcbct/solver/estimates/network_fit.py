@@ -13,7 +13,7 @@ class NetworkFit(MultipleScatterFit):
     """A shallow convolutional network, fitted anew to each Monte Carlo.
 
     Args:
-        steps: Of Adam.
+        steps: How many steps of Adam train it.
     """
 
     steps: int = eqx.field(static=True, default=FIT_STEPS)

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -14,8 +16,6 @@ from jdcbct.solver.parts import Prior
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
-
-_STABLE_PULL = 0.07
 
 
 class HuberPrior(Prior):
@@ -28,9 +28,11 @@ class HuberPrior(Prior):
         finest_edge: Voxels and partial volumes leave about this error, so less noise counts for nothing.
         coarsest_edge: Larger steps are kept whatever the noise.
         metal_edge: The edge if there is metal, whose steps and streaks are several times as large.
-        pull_per_data: The pull, over the data's hold on one voxel.
+        pull_per_data: The pull, over the data's weight on one voxel.
         most_pull: Its upper bound; twice this is unstable.
-        window_gain: Scales the pull on the fine level, which has two passes to do the work of five.
+        window_gain: The `pull_gain` that a plan gives its fine level, where two passes do the work of five.
+        pull_gain: A further factor on the pull, from 1 up.
+        pull_limit: A bound on the pull after all its factors.
     """
 
     any_grid: ClassVar[bool] = True
@@ -41,15 +43,17 @@ class HuberPrior(Prior):
     pull_per_data: Any = 0.35
     most_pull: Any = 0.04
     window_gain: Any = 1.8
+    pull_gain: Any = eqx.field(default=1.0, kw_only=True)
+    pull_limit: Any = eqx.field(default=1.0, kw_only=True)
 
     def after_subset(self, image: Array, problem: Problem, state: State, step: Schedule) -> Array:
         edge = jnp.minimum(jnp.hypot(_image_noise(problem), self.finest_edge), self.coarsest_edge)
-        # In step with the data's hold on one voxel, so that sharpness does not depend on the object's size.
-        hold = problem.projections.subset_size * problem.domain.voxel_size[2] / problem.region.width_mm
-        pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * hold, self.most_pull)
-        if state.backdrop is not None:
-            pull = jnp.minimum(jnp.maximum(self.window_gain / problem.window_repeats, 1) * pull, _STABLE_PULL)
-        edge, pull = materialise((jnp.where(state.has_metal, self.metal_edge, edge), pull))
+        edge = jnp.where(state.has_metal, self.metal_edge, edge)
+        # In step with the data's weight on one voxel, so that sharpness does not depend on the object's size.
+        data_weight = problem.projections.subset_size * problem.domain.voxel_size[2] / problem.region.width_mm
+        pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * data_weight, self.most_pull)
+        pull = jnp.minimum(jnp.maximum(self.pull_gain, 1) * pull, self.pull_limit)
+        edge, pull = materialise((edge, pull))
         return voxelwise(lambda moved, before: moved + pull * huber_descent(before, edge), image, state.red)
 
     def report(self, red: Array, problem: Problem) -> Array:
@@ -59,18 +63,19 @@ class HuberPrior(Prior):
 
 
 def _image_noise(problem: Problem) -> Float[Array, ""]:
-    """Relative to water, about as FDK would show it."""
+    """The noise of attenuation relative to water, about as FDK would show it."""
     water_per_voxel = open_beam_slopes(problem.model)[0] * problem.domain.voxel_size[2]
     return problem.noise.of_lines / (water_per_voxel * problem.geometry.views**0.5)
 
 
 def _neighbours(padded: Array, axes: tuple[int, ...]) -> Iterator[Array]:
     """The two shifted copies along each of `axes`, of a volume padded by one along them."""
-    inner = [n - 2 * (axis in axes) for axis, n in enumerate(padded.shape)]
+    inner_start = np.array([int(axis in axes) for axis in range(3)])
+    inner_shape = padded.shape - 2 * inner_start
     for axis in axes:
-        for shift in (0, 2):
-            first = [shift if a == axis else int(a in axes) for a in range(3)]
-            yield lax.slice(padded, first, [f + n for f, n in zip(first, inner, strict=True)])
+        for shift in (-1, 1):
+            start = inner_start + shift * (np.arange(3) == axis)
+            yield lax.slice(padded, start.tolist(), (start + inner_shape).tolist())
 
 
 def huber_descent(image: Float[Array, "a b c"], edge: Float[Array, ""]) -> Float[Array, "a b c"]:
@@ -89,7 +94,8 @@ def voxel_means(image: Float[Array, "z y x"], problem: Problem) -> Float[Array, 
     """
     pixel_mm = problem.pixel_at_axis()
     for axis, voxel_mm in enumerate(problem.domain.voxel_size):
-        below, above = _neighbours(jnp.pad(image, [(int(a == axis),) * 2 for a in range(3)], "edge"), (axis,))
+        padding = [(1, 1) if other == axis else (0, 0) for other in range(3)]
+        below, above = _neighbours(jnp.pad(image, padding, "edge"), (axis,))
         share = jnp.maximum(1 / 8 - (pixel_mm[min(axis, 1)] / voxel_mm) ** 2 / 24, 0)
         image = materialise(image + share * (below + above - 2 * image))
     return image

@@ -21,25 +21,25 @@ from jdcbct.solver.sweep import Comparison, Constrain, sweep
 def linearise(
     matter: Matter, channel_slopes: Float[Array, "channels *rays"]
 ) -> Float[Array, "segments *rays"]:
-    """Equation 20: the change of a line integral for each mm of ray and unit of RED, by segment."""
+    """aᵢ = dP/dRED: the change of a line integral P for each mm of ray in segment i (equation 20)."""
     return jnp.tensordot(matter.segment_slopes().T, channel_slopes, 1, precision="highest")
 
 
 def ray_steps(
-    miss: Float[Array, "*rays"],
+    misfit: Float[Array, "*rays"],
     slopes: Float[Array, "segments *rays"],
     lengths_mm: Float[Array, "segments *rays"],
     voxel_mm: float,
 ) -> Float[Array, "*rays"]:
-    """Equation 22a: a ray's miss over the squared norm of its slope, ΔP / Σₖ aₖ² Afₖ."""
+    """A ray's misfit over the squared norm of its slope, ΔP / Σₖ aₖ² Afₖ (equation 22a)."""
     # A ray that only grazes the support counts as one voxel long.
-    return miss / ((slopes**2 * lengths_mm).sum(0) + slopes[0] ** 2 * voxel_mm)
+    return misfit / ((slopes**2 * lengths_mm).sum(0) + slopes[0] ** 2 * voxel_mm)
 
 
 def mean_over_rays(
     total: Float[Array, "*voxels"], coverage: Float[Array, "*voxels"], least: Any
 ) -> Float[Array, "*voxels"]:
-    """Equation 22b: each voxel's weights sum to one, unless the rays barely touch it."""
+    """Aᵀx / Aᵀ1, so that a voxel's weights sum to one, unless the rays barely touch it (equation 22b)."""
     return total / jnp.maximum(coverage, least * coverage.max())
 
 
@@ -55,27 +55,29 @@ class PaperSart(ImageUpdate):
     least_coverage: Any = 0.1
 
     def __call__(self, problem: Problem, state: State, step: Schedule, prior: Prior) -> State:
-        model, domain = state.model(problem), problem.domain
+        model = state.model(problem)
         matter = model.matter
+        domain = problem.domain
 
         def channels_and_segments(red: Array, support: Array) -> Array:
-            members = [support & (matter.segment_of(red) == k) for k in range(len(matter.red) - 1)]
+            segments = range(len(matter.red) - 1)
+            members = [support & (matter.segment_of(red) == segment) for segment in segments]
             return jnp.concatenate([matter.channels(red), jnp.stack(members).astype(jnp.float32)])
 
         def compare(now: State, subset: Subset) -> Comparison:
             volumes = voxelwise(channels_and_segments, now.red, problem.region.support())
-            paths = project(volumes, domain, subset.geometry, problem.region.radius_mm, problem.batches)
-            paths, lengths = jnp.split(paths, [len(matter.channel_values)])
-            (predicted, by_channel), measured = attenuate(paths, model), subset.lines(step.corrections)
-            steps = ray_steps(
-                measured - predicted, linearise(matter, by_channel), lengths, domain.voxel_size[2]
-            )
+            projected = project(volumes, domain, subset.geometry, problem.region.radius_mm, problem.batches)
+            paths_mm, segment_lengths_mm = jnp.split(projected, [len(matter.channel_values)])
+            predicted, channel_slopes = attenuate(paths_mm, model)
+            measured = subset.lines(step.corrections)
+            slopes = linearise(matter, channel_slopes)
+            steps = ray_steps(measured - predicted, slopes, segment_lengths_mm, domain.voxel_size[2])
             steps = jnp.where(subset.scatter < subset.signal, steps, self.starved_weight * steps)
+            steps = jnp.where(subset.valid, subset.weight * steps, 0)
             ones = jnp.broadcast_to(subset.real[:, None, None], steps.shape).astype(jnp.float32)
-            rays = jnp.concatenate([by_channel * jnp.where(subset.valid, steps, 0), ones[None]])
-            return Comparison(
-                backproject(rays, domain, subset.geometry, problem.batches), measured, predicted
-            )
+            rays = jnp.concatenate([channel_slopes * steps, ones[None]])
+            sums = backproject(rays, domain, subset.geometry, problem.batches)
+            return Comparison(sums, measured, predicted)
 
         def advance(red: Array, sums: Array) -> Array:
             total = dot(sums[:-1], matter.slopes_at(red))

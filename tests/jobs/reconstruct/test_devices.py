@@ -8,9 +8,9 @@ import pytest
 import jdcbct
 from examples.own_prior import refine
 from experiments.devices import on_processes
-from jdcbct.jobs.reconstruct.devices import deal
-from jdcbct.jobs.reconstruct.preparation import ordered_subsets, subset_size
 from jdcbct.metrics import rmse
+from jdcbct.solver.inputs.projections import ordered_subsets
+from jdcbct.solver.inputs.sharing import deal, subset_size
 from tests.support import blocks
 
 
@@ -34,6 +34,12 @@ def test_every_device_has_its_share_of_each_subset_and_of_the_scan(views, wanted
     assert np.ptp(held, axis=0).max() <= 1 and np.ptp(held.sum(1)) <= 1
     if (views, wanted) == (360, 12) and devices <= 16:
         assert np.median(held, axis=1).min() >= 1
+
+
+@pytest.mark.parametrize("devices", [[], ["cpu"], 2, jax.devices()[:1] * 2])
+def test_what_is_no_list_of_devices_is_refused(devices):
+    with pytest.raises(jdcbct.InputError, match="`devices`"):
+        jdcbct.prepare(blocks.ball_scan(blocks.geometry()), blocks.DEFAULT, devices=devices)
 
 
 def test_a_users_pmap_and_vmap_give_the_looped_result():

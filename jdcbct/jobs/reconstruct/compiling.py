@@ -1,0 +1,34 @@
+"""The options with which each stage is compiled for a CPU, where compiling is half of a small first run."""
+
+from typing import Any
+
+# These cost no speed.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# This halves both the compiling and the speed, which suits the stages that run briefly.
+_QUICKEST = _QUICK | {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    "scatter": _QUICK | {"xla_cpu_enable_fast_min_max": True},
+    "starting image": _QUICKEST,
+    "drift": _QUICKEST,
+    "refine": _QUICKEST,
+    "finish": _QUICKEST,
+}
+
+# XLA drops options from time to time, and then refuses them by name. Each is found out once.
+_dropped: set[str] = set()
+
+
+def compile_stage(lowered: Any, stage_name: str, platform: str) -> Any:
+    """The compiled stage, with all of its options that this version of XLA still has."""
+    if platform != "cpu":
+        return lowered.compile()
+    wanted = _CPU_OPTIONS.get(stage_name, _QUICK)
+    options = {name: value for name, value in wanted.items() if name not in _dropped}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        refused = [name for name in options if name in str(error)]
+        if not refused:
+            raise
+        _dropped.update(refused)
+    return compile_stage(lowered, stage_name, platform)
