@@ -12,12 +12,14 @@ from jdcbct.io.atomic import check_output
 from jdcbct.jobs.reconstruct import reconstruct
 from jdcbct.metrics import score, score_volume
 from jdcbct.report import write_comparison
+from jdcbct.report.drawing import require_matplotlib
 from jdcbct.simulate import SCANNERS, phantom, simulate_scan
 from jdcbct.solver.estimates.hybrid import HybridScatter
 from jdcbct.solver.methods import default_method
 
 _VIEWS = 120
-_PANEL, _PIXEL_MM = (48, 80), 4.0  # just larger than the phantom's shadow
+_PANEL = (48, 80)  # just larger than the phantom's shadow
+_PIXEL_MM = 4.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,8 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output)
+    require_matplotlib()
     runtime.configure()
-    scanner, specimen = SCANNERS["gammex"], phantom("gammex")
+    scanner = SCANNERS["gammex"]
+    specimen = phantom("gammex")
     geometry = Geometry.circular(
         np.arange(_VIEWS) * 360 / _VIEWS,
         scanner.source_to_axis,
@@ -44,7 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     result = reconstruct(scan, truth.grid, method=method, progress=True)
     assert result.uncorrected is not None
-    before, after = score_volume(result.uncorrected, result.grid, truth), score(result, truth)
+    before = score_volume(result.uncorrected, result.grid, truth)
+    after = score(result, truth)
     print(f"{'Error in electron density':27}{'shading':>8}{'by voxel':>10}{'RMS':>8}")
     for name, figures in (("before correction", before), ("after correction", after)):
         print(f"  {name:25}{figures['mre']:7.2f}%{figures['mre_voxel']:9.2f}%{figures['rmse']:8.3f}")

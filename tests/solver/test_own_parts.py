@@ -70,20 +70,23 @@ def test_an_image_update_converges_from_a_given_start():
     assert result.settings["initial"]["shape"] == list(grid.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("update", [jdcbct.WeightedSart(smoothing=0), jdcbct.PaperSart()], ids=type)
 def test_a_rays_weight_scales_what_it_asks_of_the_image(update, monkeypatch):
     method = jdcbct.Method("one subset", None, update, jdcbct.Schedule([0.2], relaxation=0.1))
     problem = jdcbct.prepare(SCAN, method)
     start = 0.5 * blocks.balls(problem.grid)
 
-    def change(weight):
-        def weighted(**fields):
-            return jdcbct.Subset(**(fields | {"weight": weight * fields["weight"]}))
+    reader = subsets.subset_reader
 
-        monkeypatch.setattr(subsets, "Subset", weighted)
+    def change(weight):
+        def weighted(subset):
+            return dataclasses.replace(subset, weight=weight * subset.weight)
+
+        monkeypatch.setattr(subsets, "subset_reader", lambda *given: lambda n: weighted(reader(*given)(n)))
         return jdcbct.solve(problem, method, jax.random.key(0), start).red - start
 
-    whole, half = jax.jit(jax.vmap(change))(np.float32([1, 0.5]))[:, start > 0]
+    whole, half = np.asarray(jax.lax.map(change, np.float32([1, 0.5])))[:, start > 0]
     assert whole.mean() > 0.002
     np.testing.assert_allclose(half, whole / 2, atol=1e-5)
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 # These cost no speed.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # This halves both the compiling and the speed, which suits the stages that run briefly.
