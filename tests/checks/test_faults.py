@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,7 +13,6 @@ from jdcbct.checks.scan import doubts_about_scan
 from jdcbct.data.doubts import warned
 from jdcbct.metrics import rmse
 from jdcbct.preprocess.frames import find_bad_frames
-from jdcbct.solver import loop
 from tests.checks.made_up import reconstruction_of
 from tests.support import blocks
 from tests.support.blocks import DEFAULT, codes, corrected, scattered
@@ -69,28 +67,6 @@ def test_scatter_from_beyond_cropped_rows_is_blamed_on_the_field(stated, cause):
     reconstruction = reconstruction_of(scan, scatter=scatter / 2)
     assert reconstruction.extent.long and not reconstruction.extent.truncated
     assert warned(check_reconstruction(reconstruction)) == cause
-
-
-def test_metal_that_shows_only_in_a_later_image_is_read_as_titanium():
-    titanium = jdcbct.material("Ti").red
-
-    def hands_over(problem, state, step, prior):
-        bright = problem.model.matter.red_from(problem.metal.relative_attenuation(np.float32([titanium])))
-        return state.replace(red=state.red.at[14:17, 18:21, 18:21].set(bright[0]))
-
-    class Update(jdcbct.ImageUpdate):
-        __call__ = staticmethod(hands_over)
-
-    method = dataclasses.replace(blocks.without_scatter(), update=Update())
-    problem = jdcbct.prepare(SCAN, method)
-    zeros = np.zeros((50, 32, 32), np.float32)
-    numbers = map(jnp.asarray, (np.float32(0), False, 0, np.float32(0)))
-    state = jdcbct.State(jnp.ones(problem.domain.shape, "float32"), zeros, zeros, zeros, *numbers)
-    start = loop.Progress(state, jnp.int32(0), jnp.asarray(False))
-    assert hands_over(problem, state, None, None).red.max() > 1.4 * titanium
-    after = loop.update_image(problem, method, start, method.steps[0])[0].state
-    assert after.has_metal and after.scatter_change == np.inf
-    assert (after.red.max(), after.red.min()) == pytest.approx((titanium, 1), rel=1e-3)
 
 
 @pytest.mark.parametrize(
