@@ -215,3 +215,10 @@ def test_a_result_keeps_the_warning_that_its_status_was_edited(path):
     with pytest.warns(jdcbct.DataWarning, match="edited or damaged"):
         status = jdcbct.read_result(path).status
     assert [doubt.code for doubt in status.warnings] == ["a", "damage"]
+
+
+def test_a_scan_keeps_the_warning_that_its_angles_look_like_radians(path):
+    edit(path, "exchange/theta", np.arange(len(ANGLES)) * 0.2003)  # two turns, if they are radians
+    with pytest.warns(jdcbct.DataWarning, match="look like radians"):
+        [doubt] = jdcbct.read_scan(path).doubts
+    assert "look like radians" in doubt.message
