@@ -35,7 +35,7 @@ _MOST_COPIED_SHARE = 0.2  # of the irradiated body, that may be a copy of the CT
 def locate_with_surroundings(
     cleaned: Preprocessed, ct: PlanningCt, batches: Batches, whole: Grid
 ) -> tuple[Registration, Surroundings, list[Doubt]]:
-    """Do `locate` and then `surroundings_of`, with the CT turned into RED only once.
+    """The pose of a scan in a planning CT, and the body that the scan cannot see as the CT shows it.
 
     Args:
         cleaned: The scan, from `preprocess`.
@@ -61,20 +61,6 @@ def locate(cleaned: Preprocessed, ct: PlanningCt, batches: Batches) -> tuple[Reg
         batches: The sizes of the operators' steps.
     """
     return _register(cleaned, converted(ct), batches)
-
-
-def surroundings_of(
-    cleaned: Preprocessed, ct: PlanningCt, pose: Affine, whole: Grid
-) -> tuple[Surroundings, list[Doubt]]:
-    """The body that a scan cannot see, as a planning CT shows it, and the doubts about it.
-
-    Args:
-        cleaned: The scan, from `preprocess`.
-        ct: The planning CT.
-        pose: The map from the scan's axes to the CT's.
-        whole: The solver's grid that holds the whole beam. The surroundings are on a longer copy of it.
-    """
-    return _surroundings(cleaned, converted(ct), pose, whole)
 
 
 def _register(cleaned: Preprocessed, ct: ConvertedCt, batches: Batches) -> tuple[Registration, list[Doubt]]:

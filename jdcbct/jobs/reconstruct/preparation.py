@@ -201,8 +201,7 @@ def _from_planning_ct(
             f"the method {method.name} has no iteration that takes a planning CT in; leave the CT out, or "
             "use the default method or another whose schedule has `extrude` or `fill_outside`"
         )
-    from jdcbct.jobs.planning_ct.surroundings import locate, surroundings_of  # they need SimpleITK
+    from jdcbct.jobs.planning_ct.surroundings import locate_with_surroundings  # it needs SimpleITK
 
-    registration, pose_doubts = locate(cleaned, ct, batches)
-    surroundings, body_doubts = surroundings_of(cleaned, ct, registration.pose, whole)
-    return surroundings, registration, [*ct.doubts, *pose_doubts, *body_doubts]
+    registration, surroundings, doubts = locate_with_surroundings(cleaned, ct, batches, whole)
+    return surroundings, registration, [*ct.doubts, *doubts]
