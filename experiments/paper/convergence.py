@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from matplotlib.figure import Figure
@@ -27,7 +28,8 @@ from jdcbct.metrics import rmse
 from jdcbct.projection.coverage import coverage
 from jdcbct.simulate import PHANTOMS, phantom, scanner_for
 from jdcbct.simulate.specimen import average_onto
-from jdcbct.solver import loop
+from jdcbct.solver.levels import only_level
+from jdcbct.solver.stages import Begin, Progress
 
 PASSES = 20
 REPORTED_PASSES = (0, 1, 3, 10, 20)
@@ -83,15 +85,19 @@ def slice_scan(case: Case, offset_pixels: float) -> Slice:
 @eqx.filter_jit
 def _images(problem: Problem, method: Method) -> Float[Array, "passes 1 y x"]:
     """The image before each step of the schedule, and after the last."""
+    level = only_level(problem, method, problem.domain)
+    begin = Begin(level.stages, method.update.own_prior, method.metal_over_bone)
 
-    def advance(progress: loop.Progress, step: Schedule) -> tuple[loop.Progress, Array]:
-        steps = jax.tree.map(lambda a: a[None], step)
-        return loop.iterate(problem, method, progress, steps, jax.random.key(0))[0], progress.state.red
+    def advance(progress: Progress, step: Schedule) -> tuple[Progress, Array]:
+        before = progress.state.red
+        for stage in level.stages:
+            progress = stage(level.problem, progress, step, jax.random.key(0))
+        return progress, before
 
-    end, before = jax.lax.scan(advance, loop.begin(problem, method)[0], method.steps)
-    return jax.vmap(lambda red: red[problem.region.window])(
-        jax.numpy.concatenate([before, end.state.red[None]])
-    )
+    start, _ = begin(level.problem)
+    end, images = jax.lax.scan(advance, start, level.schedule)
+    images = jnp.concatenate([images, end.state.red[None]])
+    return jax.vmap(lambda red: red[level.problem.region.window])(images)
 
 
 def rmse_by_pass(scanned: Slice, solver: Solver) -> list[float]:
