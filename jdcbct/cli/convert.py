@@ -7,31 +7,28 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from jdcbct.data.doubts import Doubt, collected, ranked
 from jdcbct.io.native import hdf5
 from jdcbct.io.native.beam_file import load_beam
 from jdcbct.io.native.scan_file import read_geometry
-from jdcbct.io.readers.settings import SETTINGS, flag
+from jdcbct.io.readers.setting_kinds import LAYERS, SWITCH, Kind
+from jdcbct.io.readers.settings import DEFINITIONS, flag
 from jdcbct.jobs.convert import convert
 from jdcbct.report.summary import describe_geometry, describe_spectrum, printable
 
 
-def _options(key: str) -> dict[str, Any]:
-    kind = SETTINGS[key].kind
-    if kind == "switch":
+def _flag_options(key: str, kind: Kind) -> dict[str, Any]:
+    """What argparse needs to know of a setting. It leaves the words as text, and `convert` checks them."""
+    if kind is SWITCH:
         return {"action": "store_const", "const": True}
-    if isinstance(kind, tuple):
-        return {"metavar": "{" + ",".join(kind) + "}"}
-    if kind == "layers":
-        return {"nargs": "+", "action": "extend", "metavar": "MATERIAL=MM"}
-    if kind == "shape":
-        return {"nargs": 2, "metavar": ("ROWS", "COLUMNS")}
-    unit = key.rpartition("_")[2].upper() if key.endswith(("_mm", "_deg")) else "VALUE"
-    counts = {"pair": "+" if key == "pixel_size_mm" else 2, "four": 4}
-    words = {"file": "FILE", "angles": "FILE", "date": "DATE"}
-    return {"nargs": counts.get(kind), "metavar": words.get(kind, unit)}
+    has_unit = key.endswith(("_mm", "_deg"))
+    unit = key.rpartition("_")[2].upper() if has_unit else "VALUE"
+    action = "extend" if kind is LAYERS else "store"  # a second --filters adds to the first
+    return {"action": action, "nargs": kind.words, "metavar": kind.placeholder or unit}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments to its `parser`."""
     parser.add_argument(
         "projections",
         metavar="PROJECTIONS",
@@ -47,11 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--settings", metavar="FILE", help="a TOML file of any values below; flags override it"
     )
-    groups = {
-        name: parser.add_argument_group(name) for name in dict.fromkeys(s.group for s in SETTINGS.values())
-    }
-    for key, setting in SETTINGS.items():
-        groups[setting.group].add_argument(flag(key), dest=key, help=setting.help, **_options(key))
+    groups = {}
+    for key, definition in DEFINITIONS.items():
+        if definition.group not in groups:
+            groups[definition.group] = parser.add_argument_group(definition.group)
+        options = _flag_options(key, definition.kind)
+        groups[definition.group].add_argument(flag(key), dest=key, help=definition.help, **options)
 
 
 def _progress(views: Iterator[np.ndarray], count: int) -> Iterator[np.ndarray]:
@@ -62,18 +60,35 @@ def _say(line: str) -> None:
     print(printable(line))
 
 
-def run(arguments: argparse.Namespace) -> None:
-    convert(
-        arguments.projections,
-        arguments.output,
-        geometry=arguments.geometry,
-        settings=arguments.settings,
-        say=_say,
-        progress=_progress,
-        **{key: getattr(arguments, key) for key in SETTINGS},
-    )
-    for name, value in describe_geometry(read_geometry(arguments.output)).items():
+def _describe_written_scan(path: str) -> None:
+    for name, value in describe_geometry(read_geometry(path)).items():
         _say(f"{name}: {value}")
-    with hdf5.opened(arguments.output) as file:
+    with hdf5.opened(path) as file:
         _say(f"spectrum: {describe_spectrum(load_beam(file))}")
-    _say(f"wrote {arguments.output}")
+
+
+def _closing_line(path: str, raised: list[Doubt]) -> str:
+    """It counts the warnings as they were printed, which is each distinct message once."""
+    count = len({doubt.message for doubt in raised})
+    if count == 0:
+        return f"wrote {path}"
+    doubts, _ = ranked(raised)
+    codes = ", ".join(dict.fromkeys(doubt.code for doubt in doubts))
+    noun = "warning" if count == 1 else "warnings"
+    return f"wrote {path}, with {count} {noun}: {codes}"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Convert a scan as the parsed `arguments` say, and describe the file that was written."""
+    with collected() as raised:
+        convert(
+            arguments.projections,
+            arguments.output,
+            geometry=arguments.geometry,
+            settings=arguments.settings,
+            say=_say,
+            progress=_progress,
+            **{key: getattr(arguments, key) for key in DEFINITIONS},
+        )
+        _describe_written_scan(arguments.output)
+    _say(_closing_line(arguments.output, raised))

@@ -4,14 +4,15 @@ import struct
 
 import numpy as np
 
-NAME, PATIENT_ID = "Roe^Test", "ID0042X"
+NAME = "Roe^Test"
+PATIENT_ID = "ID0042X"
 
 
 def element(name, content):
     if isinstance(content, dict):
-        content = "".join(element(*each) for each in content.items())
+        content = "".join(element(child, value) for child, value in content.items())
     elif isinstance(content, list):
-        return "".join(element(name, each) for each in content)
+        return "".join(element(name, entry) for entry in content)
     elif isinstance(content, np.ndarray):
         content = element("float", content.tolist())
     return f"<{name}>{content}</{name}>\n"
@@ -30,12 +31,15 @@ def write_xml(path, root, content, attributes=""):
 
 def packed(image):
     """The table of widths and the coded pixels."""
-    pixels, width = image.astype(np.int64).ravel(), image.shape[1]
-    rest = pixels[width + 1 :] - pixels[width:-1] - pixels[1:-width] + pixels[: -width - 1]
-    codes = ((rest < -128) | (rest > 127)).astype(np.uint8) + ((rest < -32768) | (rest > 32767))
-    kept = np.arange(4) < (1 << codes)[:, None]
+    pixels = image.astype(np.int64).ravel()
+    width = image.shape[1]
+    differences = pixels[width + 1 :] - pixels[width:-1] - pixels[1:-width] + pixels[: -width - 1]
+    needs_two_bytes = (differences < -128) | (differences > 127)
+    needs_four_bytes = (differences < -32768) | (differences > 32767)
+    codes = needs_two_bytes.astype(np.uint8) + needs_four_bytes
+    is_kept = np.arange(4) < (1 << codes)[:, None]
     table = np.pad(codes, (0, -len(codes) % 4)).reshape(-1, 4) @ np.uint8([1, 4, 16, 64])
-    body = rest.astype("<i4").view(np.uint8).reshape(-1, 4)[kept]
+    body = differences.astype("<i4").view(np.uint8).reshape(-1, 4)[is_kept]
     return table.tobytes(), pixels[: width + 1].astype("<i4").tobytes() + body.tobytes()
 
 
@@ -44,10 +48,9 @@ def counted(data):
 
 
 def xim(image, compressed=True, depth=4, **properties):
-    head = struct.pack(
-        "<8s6i", b"VMS.XI", 3, *image.shape[::-1], 8 * depth, depth, compressed and image.size > 0
-    )
-    if compressed and image.size:
+    compressed = compressed and image.size > 0
+    head = struct.pack("<8s6i", b"VMS.XI", 3, *image.shape[::-1], 8 * depth, depth, compressed)
+    if compressed:
         body = b"".join(map(counted, packed(image))) + struct.pack("<i", 4 * image.size)
     else:
         body = counted(image.astype(f"<u{depth}").tobytes())
@@ -58,8 +61,10 @@ def xim(image, compressed=True, depth=4, **properties):
             tail += struct.pack("<i", 2) + counted(value.encode())
         elif isinstance(value, np.ndarray):
             tail += struct.pack("<i", 4) + counted(value.astype("<f8").tobytes())
+        elif isinstance(value, int):
+            tail += struct.pack("<ii", 0, value)
         else:
-            tail += struct.pack("<ii", 0, value) if isinstance(value, int) else struct.pack("<id", 1, value)
+            tail += struct.pack("<id", 1, value)
     return head + body + tail
 
 
@@ -74,9 +79,8 @@ def calibration(folder, energy_kev, photons, kvp, titanium_mm=0.0, bowtie=None):
 
     energy = np.arange(1.0, kvp + 1)
     per_mm = {name: material(name).attenuation_per_mm(energy) for name in ("Titanium", "Aluminum")}
-    flux = np.interp(energy, energy_kev, photons, 0, 0) * np.exp(
-        np.minimum(titanium_mm * per_mm["Titanium"], 50)
-    )
+    filter_attenuation = np.exp(np.minimum(titanium_mm * per_mm["Titanium"], 50))
+    flux = np.interp(energy, energy_kev, photons, 0, 0) * filter_attenuation  # as it is before the filter
     bowties = [{"Id": "None", "SourceDist": 0}]
     if bowtie:
         shape = dict(zip(("SourceDist", "Coordinate", "Profile"), bowtie, strict=True))
@@ -99,12 +103,11 @@ def calibration(folder, energy_kev, photons, kvp, titanium_mm=0.0, bowtie=None):
 
 def truebeam(folder, views, geometry, air, output=None, air_exposure=1.0, kvp=125, bowtie=True, defects=None):
     """`air` maps angles to flat fields at an exposure of 1, and `output` is each view's."""
-    angles, sod, sdd = (
-        geometry.angles_deg.astype(float),
-        geometry.source_to_axis[0],
-        geometry.source_to_detector[0],
-    )
-    (pitch_y, pitch_x), offsets = geometry.pixel_size, geometry.detector_offset.astype(float)
+    angles = geometry.angles_deg.astype(float)
+    sod = geometry.source_to_axis[0]
+    sdd = geometry.source_to_detector[0]
+    pitch_y, pitch_x = geometry.pixel_size
+    offsets = geometry.detector_offset.astype(float)
 
     def frame(image, angle, exposure, offset):
         return xim(
@@ -117,16 +120,18 @@ def truebeam(folder, views, geometry, air, output=None, air_exposure=1.0, kvp=12
 
     frames = folder / "Acquisitions" / "888145490"
     for k, view in enumerate(views):
-        write(
-            frames / f"Proj_{k:05d}.xim",
-            frame(view, angles[k], 1 if output is None else output[k], offsets[k]),
-        )
+        exposure = 1 if output is None else output[k]
+        write(frames / f"Proj_{k:05d}.xim", frame(view, angles[k], exposure, offsets[k]))
     write(frames / f"Proj_{len(angles):05d}.xim", xim(np.zeros((0, 0))))
-    own, other = ("CW", "CC")[:: 1 if angles[-1] > angles[0] else -1]
+    is_clockwise = angles[-1] > angles[0]
+    own = "CW" if is_clockwise else "CC"
+    other = "CC" if is_clockwise else "CW"
     place = folder / "Calibrations" / f"AIR-Half-Bowtie-{kvp}KV" / "Current"
     for k, (angle, flat) in enumerate(air.items()):
         exposure = air_exposure * (1 + 0.01 * k)
-        name = ("FilterBowtie" if bowtie else "Filter") + f"_{own}_{k:02d}" * (len(air) > 1)
+        name = "FilterBowtie" if bowtie else "Filter"
+        if len(air) > 1:
+            name += f"_{own}_{k:02d}"
         write(place / f"{name}.xim", frame(flat * exposure, angle, exposure, offsets[0]))
         if len(air) > 1:  # spoilt, so that taking the other direction's shows
             write(place / f"{name.replace(own, other)}.xim", frame(flat / 2, angle, 1, offsets[0]))
@@ -156,12 +161,11 @@ def hnd(image, angle, pitch, exposure=1.0):
 
 def obi(folder, views, geometry, flat, output=None, air_exposure=1.0):
     """The air scan goes into air.hnd, since the export has no place for one."""
-    pitch, (along, across) = geometry.pixel_size, geometry.detector_offset[0].tolist()
+    pitch = geometry.pixel_size
+    along, across = geometry.detector_offset[0].tolist()
     for k, (view, angle) in enumerate(zip(views, geometry.angles_deg.tolist(), strict=True)):
-        write(
-            folder / f"Scan0/Proj_{k:05d}.hnd",
-            hnd(stored(view), angle, pitch, 1 if output is None else output[k]),
-        )
+        exposure = 1 if output is None else output[k]
+        write(folder / f"Scan0/Proj_{k:05d}.hnd", hnd(stored(view), angle, pitch, exposure))
     write(folder / "air.hnd", hnd(stored(flat * air_exposure), 0, pitch, air_exposure))
     values = {
         "CalibratedSAD": geometry.source_to_axis[0], "CalibratedSID": geometry.source_to_detector[0],
@@ -193,7 +197,8 @@ def dbf(rows):
 
 def xvi(folder, views, geometry, open_beam, flags=lambda number: {}, database=False, bowtie="F0"):
     """Returns the folder of the images."""
-    uid, frames = "1.3.46.423632.7.1", []
+    uid = "1.3.46.423632.7.1"
+    frames = []
     images = folder / f"patient_{PATIENT_ID}" / "IMAGES" / f"img_{uid}"
     for number, (view, angle) in enumerate(zip(views, geometry.angles_deg.tolist(), strict=True), 1):
         write(images / f"{number:05d}.{uid}.his", his(stored(view)))
@@ -203,14 +208,16 @@ def xvi(folder, views, geometry, open_beam, flags=lambda number: {}, database=Fa
         frames.append(frame | usual | flags(number))
     if database:
         names = {"PROJ_ANG": "GantryAngle", "U_CENTRE": "UCentre", "V_CENTRE": "VCentre"}
-        rows = [{"IMA_DBID": key} | {k: each[v] for k, v in names.items()} for key in "AB" for each in frames]
+        records = [{column: frame[name] for column, name in names.items()} for frame in frames]
+        rows = [{"IMA_DBID": scan_key} | record for scan_key in "AB" for record in records]
         write(folder / "FRAME.DBF", dbf(rows[3:]))
         write(folder / "IMAGE.DBF", dbf([{"DBID": "A", "DICOM_UID": "1.2"}, {"DBID": "B", "DICOM_UID": uid}]))
     else:
         patient = {"LastName": NAME, "ID": PATIENT_ID}
         content = {"Patient": patient, "Image": {"kV": 120, "DicomUID": uid}, "Frames": {"Frame": frames}}
         write_xml(images / "_Frames.xml", "ProjectionSet", content)
-    used, unused = ("Open", "Filter")[:: 1 if bowtie == "F0" else -1]
+    used = "Open" if bowtie == "F0" else "Filter"
+    unused = "Filter" if bowtie == "F0" else "Open"
     lines = [
         f"[IDENTIFICATION]\r\nPatientID={PATIENT_ID}\r\n[RECONSTRUCTION]\r\nTubeKV=120\r\nKVFilter={bowtie}"
     ]

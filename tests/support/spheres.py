@@ -6,7 +6,11 @@ import tifffile
 import jdcbct
 from jdcbct.cli import main
 
-SOD, SDD, PITCH, SHAPE, OPEN = 200.0, 300.0, 2.0, (40, 56), 50_000.0
+SOD = 200.0  # from the source to the axis, in mm
+SDD = 300.0  # from the source to the panel, in mm
+PITCH = 2.0
+SHAPE = (40, 56)
+OPEN = 50_000.0  # the counts with no object
 ANGLES = np.arange(0.0, 360.0, 6.0)
 # x, y, z, radius in mm, and attenuation per mm
 SPHERES = (
@@ -17,33 +21,38 @@ BEAM = jdcbct.Beam([40.0, 60.0, 80.0], [1.0, 2.0, 1.0])
 
 
 def line_integrals(source, pixels, spheres=SPHERES):
+    """Along the rays from a point to each of some others."""
     rays = (pixels - source) / np.linalg.norm(pixels - source, axis=-1, keepdims=True)
     total = 0
-    for *centre, radius, mu in spheres:
+    for *centre, radius, attenuation in spheres:
         miss_squared = np.sum(np.cross(centre - source, rays) ** 2, -1)
-        total = total + 2 * mu * np.sqrt(np.maximum(radius**2 - miss_squared, 0))
+        half_chord = np.sqrt(np.maximum(radius**2 - miss_squared, 0))
+        total = total + 2 * attenuation * half_chord
     return total
 
 
 def counts(angles=ANGLES, offset=(0.0, 0.0), source=(0.0, 0.0), tilt=0.0, spheres=SPHERES, sod=SOD, sdd=SDD):
     """[view, row, column]. With `tilt`, the axis's image leans towards higher columns as the row rises."""
-    v, u = np.meshgrid(*((np.arange(n) - (n - 1) / 2) * PITCH for n in SHAPE), indexing="ij")
+    sides_mm = [(np.arange(count) - (count - 1) / 2) * PITCH for count in SHAPE]
+    row_mm, column_mm = np.meshgrid(*sides_mm, indexing="ij")
     lean = np.deg2rad(tilt)
-    v, u = v * np.cos(lean) + u * np.sin(lean), u * np.cos(lean) - v * np.sin(lean)
-    views, up = [], np.array([0, 0, 1.0])
+    up_mm = row_mm * np.cos(lean) + column_mm * np.sin(lean) + offset[0]
+    across_mm = column_mm * np.cos(lean) - row_mm * np.sin(lean) + offset[1]
+    up = np.array([0, 0, 1.0])
+    views = []
     for theta in np.deg2rad(angles):
-        across, normal = (
-            np.array([np.cos(theta), np.sin(theta), 0]),
-            np.array([-np.sin(theta), np.cos(theta), 0]),
-        )
-        pixels = (sdd - sod) * normal + (u + offset[1])[..., None] * across + (v + offset[0])[..., None] * up
-        views.append(line_integrals(-sod * normal + source[1] * across + source[0] * up, pixels, spheres))
+        across = np.array([np.cos(theta), np.sin(theta), 0])
+        normal = np.array([-np.sin(theta), np.cos(theta), 0])
+        pixels = (sdd - sod) * normal + across_mm[..., None] * across + up_mm[..., None] * up
+        focus = -sod * normal + source[1] * across + source[0] * up
+        views.append(line_integrals(focus, pixels, spheres))
     return (OPEN * np.exp(-np.array(views))).astype(np.float32)
 
 
 def scan_of(data, angles=ANGLES, offset=(0.0, 0.0), source=(0.0, 0.0), **more):
     geometry = jdcbct.Geometry.circular(angles, SOD, SDD, SHAPE, PITCH, offset, source)
-    return jdcbct.Scan(data, np.full(SHAPE, OPEN, np.float32), geometry, more.pop("beam", BEAM), **more)
+    beam = more.pop("beam", BEAM)
+    return jdcbct.Scan(data, np.full(SHAPE, OPEN, np.float32), geometry, beam, **more)
 
 
 VIEWS = counts().round().astype(np.uint16)
@@ -52,7 +61,9 @@ VIEWS = counts().round().astype(np.uint16)
 def tiff_folder(folder, views=VIEWS, name="view{}.tif", numbers=None):
     """Upright pictures, top row first."""
     folder.mkdir(exist_ok=True)
-    for number, view in zip(range(len(views)) if numbers is None else numbers, views, strict=True):
+    if numbers is None:
+        numbers = range(len(views))
+    for number, view in zip(numbers, views, strict=True):
         tifffile.imwrite(folder / name.format(number), view[::-1])
     return folder
 
@@ -68,9 +79,11 @@ def plain_flags(folder, **changes):
         "source_to_axis": SOD, "source_to_detector": SDD, "pixel_size": PITCH, "axis": "vertical",
         "angle_range": 360, "open_beam": OPEN, "spectrum": spectrum_file(folder),
     } | changes  # fmt: skip
-    return [
-        w for key, value in flags.items() if value is not None for w in ("--" + key.replace("_", "-"), value)
-    ]
+    words = []
+    for key, value in flags.items():
+        if value is not None:
+            words += ["--" + key.replace("_", "-"), value]
+    return words
 
 
 def command(*words):
@@ -86,7 +99,7 @@ def refusal(capsys, folder, *words):
     """The message of a command that must exit with 2 and change nothing under `folder`."""
 
     def contents():
-        return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+        return {path: path.read_bytes() if path.is_file() else None for path in folder.rglob("*")}
 
     before = contents()
     assert command(*words) == 2

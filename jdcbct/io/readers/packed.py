@@ -1,4 +1,4 @@
-"""Values that lie back to back in a file, plain or deflated, read one plane at a time."""
+"""Values that lie back to back in a file, plain or compressed, and are read one plane at a time."""
 
 import contextlib
 import math
@@ -11,17 +11,24 @@ from typing import Any
 import numpy as np
 
 from jdcbct._util.errors import InputError
+from jdcbct.io.readers.stack import ReadImages
 
-MAX_DEFLATE_RATIO = 1040
-_PIECE = 2**20
+MAX_DEFLATE_RATIO = 1040  # deflate cannot compress more, so a header that implies more is wrong
+_SKIP_BYTES = 2**20  # decompressed at a time, where they are only passed over
+_COMPRESSED_BYTES = 2**18  # read from the file at a time
+_ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
+
+OpenStream = Callable[[], Any]
 
 
 class Inflated:
-    """A zlib or gzip stream from some place in a file, as a file that seeks only forwards."""
+    """A zlib or gzip stream that starts somewhere in a file, as a file that can seek only forwards."""
 
     def __init__(self, path: Path, start: int) -> None:
-        self._file, self._inflater, self._place = path.open("rb"), zlib.decompressobj(zlib.MAX_WBITS | 32), 0
+        self._file = path.open("rb")
         self._file.seek(start)
+        self._inflater = zlib.decompressobj(_ZLIB_OR_GZIP)
+        self._position = 0
 
     def __enter__(self) -> "Inflated":
         return self
@@ -29,54 +36,73 @@ class Inflated:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def read(self, wanted: int) -> bytes:
-        parts = bytearray()
-        while len(parts) < wanted and not self._inflater.eof:
-            packed = self._inflater.unconsumed_tail or self._file.read(2**18)
-            parts += (part := self._inflater.decompress(packed, wanted - len(parts)))
-            if not packed and not part:
+    def read(self, count: int) -> bytes:
+        """The next `count` bytes, or fewer at the stream's end."""
+        data = bytearray()
+        while len(data) < count and not self._inflater.eof:
+            compressed = self._inflater.unconsumed_tail or self._file.read(_COMPRESSED_BYTES)
+            piece = self._inflater.decompress(compressed, count - len(data))
+            if not compressed and not piece:
                 raise EOFError("it ends before its checksum")
-        self._place += len(parts)
-        return bytes(parts)
+            data += piece
+        self._position += len(data)
+        return bytes(data)
 
-    def seek(self, place: int) -> None:
-        while self._place < place and self.read(min(place - self._place, _PIECE)):
-            pass
+    def seek(self, position: int) -> None:
+        """Pass over the bytes before `position`."""
+        while self._position < position:
+            if not self.read(min(position - self._position, _SKIP_BYTES)):
+                break
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _refusing_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from None
 
 
+def _read_to_checksum(stream: Any, must_end: bool) -> None:
+    """A compressed stream's checksum comes after its last value, and is tested only when it is reached."""
+    while stream.read(_SKIP_BYTES):
+        if must_end:
+            raise EOFError("its pixels exceed the declared size")
+
+
 def packed_planes(
     path: Path,
     start: int,
     shape: tuple[int, ...],
-    stored: np.dtype,
-    unpacked: Callable[[], Any] | None = None,
-    alone: bool = False,
-) -> Callable[[Sequence[int]], Iterator[np.ndarray]]:
-    """A reader of some rising indices along the first axis. The caller has checked `shape` against the file.
+    stored_type: np.dtype,
+    open_stream: OpenStream | None = None,
+    must_end: bool = False,
+) -> ReadImages:
+    """A function that reads an array's planes, at rising indices along its first axis.
 
-    `unpacked` opens the stream that `start` counts in, if that is not the file itself. With `alone`,
-    nothing may follow the values in that stream.
+    Args:
+        path: The file.
+        start: The byte at which the values start.
+        shape: The array's shape, which the caller has checked against the file's size.
+        stored_type: The values' type, with its byte order.
+        open_stream: Opens the decompressed stream in which `start` counts, if that is not the file itself.
+        must_end: Whether that stream must end with the values.
     """
-    size = math.prod(shape[1:]) * stored.itemsize
+    plane_bytes = math.prod(shape[1:]) * stored_type.itemsize
+    native_type = stored_type.newbyteorder("=")
+
+    def opened() -> Any:
+        return path.open("rb") if open_stream is None else open_stream()
 
     def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
-        with _reading(path), unpacked() if unpacked else path.open("rb") as stream:
+        with _refusing_damage(path), opened() as stream:
             for index in indices:
-                stream.seek(start + index * size)
-                if len(data := stream.read(size)) < size:
+                stream.seek(start + index * plane_bytes)
+                data = stream.read(plane_bytes)
+                if len(data) < plane_bytes:
                     raise EOFError("its pixels do not fill the declared size")
-                # The checksum comes after the last pixel.
-                while unpacked and index == shape[0] - 1 and stream.read(_PIECE):
-                    if alone:
-                        raise EOFError("its pixels exceed the declared size")
-                yield np.frombuffer(data, stored).reshape(shape[1:]).astype(stored.newbyteorder("="))
+                if open_stream is not None and index == shape[0] - 1:
+                    _read_to_checksum(stream, must_end)
+                yield np.frombuffer(data, stored_type).reshape(shape[1:]).astype(native_type)
 
     return read

@@ -1,50 +1,56 @@
 """Files of bare pixels, whose shape and type the user gives."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jdcbct._util.errors import InputError
+from jdcbct.io.readers.listing import suffix_of
+from jdcbct.io.readers.numbering import has_counter_ending
 from jdcbct.io.readers.packed import packed_planes
-from jdcbct.io.readers.source import Stack
+from jdcbct.io.readers.settings import Settings
+from jdcbct.io.readers.stack import Stack
 
-RAW_FLAGS = "--raw-shape ROWS COLUMNS and --raw-type (and --byte-order big or --skip-bytes, if they apply)"
-OTHER_ROUTES = f"save the images as TIFF or .npy, or, if their pixels are not compressed, give {RAW_FLAGS}"
-_USUAL = (".raw", ".bin", ".img", ".dat")
-_NOTES = (".txt", ".csv", ".toml", ".xml", ".json", ".yaml", ".yml", ".ini", ".log", ".md", ".pdf")
-
-
-def has_counter_ending(file: Path) -> bool:
-    return file.suffix[1:].isdecimal()
+_RAW_FLAGS = "--raw-shape ROWS COLUMNS and --raw-type (and --byte-order big or --skip-bytes, if they apply)"
+OTHER_ROUTES = f"save the images as TIFF or .npy, or, if their pixels are not compressed, give {_RAW_FLAGS}"
+_RAW_SUFFIXES = (".raw", ".bin", ".img", ".dat")
+_NOTE_SUFFIXES = (".txt", ".csv", ".toml", ".xml", ".json", ".yaml", ".yml", ".ini", ".log", ".md", ".pdf")
 
 
-def may_be_raw(file: Path, settings: Mapping[str, Any]) -> bool:
-    """Once the user speaks of raw files, any ending will do but that of a note beside them."""
-    if "raw_shape" in settings or "raw_type" in settings:
-        return file.suffix.lower() not in _NOTES
-    return file.suffix.lower() in _USUAL or has_counter_ending(file)
+def may_be_raw(file: Path, settings: Settings) -> bool:
+    """Whether the name suits a raw file. Once the user speaks of raw files, any ending but a note's does."""
+    if settings.raw_shape is not None or settings.raw_type is not None:
+        return suffix_of(file) not in _NOTE_SUFFIXES
+    return suffix_of(file) in _RAW_SUFFIXES or has_counter_ending(file)
 
 
-def open_raw(path: Path, settings: Mapping[str, Any]) -> Stack:
-    size, skip = path.stat().st_size, settings.get("skip_bytes", 0)
-    if "raw_shape" not in settings or "raw_type" not in settings:
-        header = next((h for h in [path.with_suffix(".mhd")] if h.is_file()), None)
+def open_raw(path: Path, settings: Settings) -> Stack:
+    """Open the images in a file with no header, which must hold a whole number of them.
+
+    Args:
+        path: The file.
+        settings: What the user gave: the images' shape and type, and any byte order or bytes to skip.
+    """
+    file_bytes = path.stat().st_size
+    if settings.raw_shape is None or settings.raw_type is None:
+        header = path.with_suffix(".mhd")
+        other_remedy = f"name {header.name} in its place, or " if header.is_file() else ""
         raise InputError(
-            f"{path} looks like {size} bytes of pixels with no header; "
-            f"{f'name {header.name} in its place, or ' if header else ''}give {RAW_FLAGS}"
+            f"{path} looks like {file_bytes} bytes of pixels with no header; {other_remedy}give {_RAW_FLAGS}"
         )
-    (rows, columns), dtype = settings["raw_shape"], np.dtype(settings["raw_type"])
-    count, left = divmod(max(size - skip, 0), image := rows * columns * dtype.itemsize)
-    if left or not count:
+    rows, columns = settings.raw_shape
+    dtype = np.dtype(settings.raw_type)
+    skip_bytes = settings.skip_bytes or 0
+    image_bytes = rows * columns * dtype.itemsize
+    count, spare_bytes = divmod(max(file_bytes - skip_bytes, 0), image_bytes)
+    if spare_bytes or not count:
+        skipped = f", less {skip_bytes} to skip" if skip_bytes else ""
+        other_remedy = f", or give --skip-bytes {skip_bytes + spare_bytes}" if count else ""
         raise InputError(
-            f"{path} holds {size} bytes{f', less {skip} to skip' if skip else ''}, and an image takes "
-            f"{rows} × {columns} × {dtype.itemsize} = {image}: that is {count} images and {left} bytes over. "
-            f"Check --raw-shape and --raw-type{f', or give --skip-bytes {skip + left}' if count else ''}, "
-            "or copy the file again if it is truncated"
+            f"{path} holds {file_bytes} bytes{skipped}, and an image takes {rows} × {columns} × "
+            f"{dtype.itemsize} = {image_bytes}: that is {count} images and {spare_bytes} bytes over. "
+            f"Check --raw-shape and --raw-type{other_remedy}, or copy the file again if it is truncated"
         )
-    stored = dtype.newbyteorder(">" if settings.get("byte_order") == "big" else "<")
-    return Stack(
-        count, (rows, columns), dtype, packed_planes(path, skip, (count, rows, columns), stored), (path,)
-    )
+    stored_type = dtype.newbyteorder(">" if settings.byte_order == "big" else "<")
+    read = packed_planes(path, skip_bytes, (count, rows, columns), stored_type)
+    return Stack(count=count, shape=(rows, columns), dtype=dtype, read=read, files=(path,))

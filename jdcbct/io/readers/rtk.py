@@ -3,8 +3,6 @@
 import dataclasses
 import difflib
 import re
-import warnings
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +10,45 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from jdcbct._util.errors import DataWarning, InputError
+from jdcbct._util.errors import InputError
 from jdcbct._util.limits import check_scan_size
+from jdcbct.data.doubts import warn
 from jdcbct.geometry.matrices import centre_and_steps, facing_the_object, panel_units
-from jdcbct.io.readers.source import Source
-from jdcbct.io.readers.view_geometry import placed_by_vectors, stated_pitch
+from jdcbct.io.readers.angles import wrapped_deg
+from jdcbct.io.readers.input_scan import InputScan
+from jdcbct.io.readers.settings import NO_SETTINGS, Settings
+from jdcbct.io.readers.view_geometry import placed_by_vectors, stored_pitch_mm
 from jdcbct.io.text.decoding import number
 from jdcbct.io.text.xml_file import name_of, read_xml
 
-_FIELDS = (
+_COLLIMATION = ("collimationuinf", "collimationusup", "collimationvinf", "collimationvsup")
+# The elements that hold one number, in lower case.
+_PARAMETERS = (
     "sourcetoisocenterdistance", "sourcetodetectordistance", "gantryangle", "outofplaneangle", "inplaneangle",
     "sourceoffsetx", "sourceoffsety", "projectionoffsetx", "projectionoffsety", "radiuscylindricaldetector",
-    "collimationuinf", "collimationusup", "collimationvinf", "collimationvsup",
+    *_COLLIMATION,
 )  # fmt: skip
 _TO_WORLD = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
+_MATRIX_SIZE = 12
+_LARGEST_VALUE = 1e7
+_MOST_UNKNOWN_ELEMENTS = 20
+_MISSPELLING_LIKENESS = 0.7  # an unknown name that is this like a known one is refused as a typing error
+_MATRIX_AGREES_MM = 0.05
+_SAME_ANGLE_DEG = 1e-3
+
+Parameters = dict[str, Float[np.ndarray, " views"]]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class RtkGeometry:
-    """Each view in our world: the source, the origin of the panel's coordinates and their two axes."""
+    """Each view of an RTK file, in our axes and in mm.
+
+    Attributes:
+        angles_deg: RTK's gantry angle.
+        source: The place of the source.
+        origin: The origin of the panel's coordinates.
+        axes: The directions of the panel's two coordinates, as columns.
+    """
 
     angles_deg: Float[np.ndarray, " views"]
     source: Float[np.ndarray, "views 3"]
@@ -39,7 +57,8 @@ class RtkGeometry:
 
 
 def _name(element: Any) -> str:
-    return "gantryangle" if name_of(element) == "angle" else name_of(element)  # as early RTK wrote it
+    name = name_of(element)
+    return "gantryangle" if name == "angle" else name  # early versions of RTK wrote <Angle>
 
 
 def _root(path: Path) -> Any:
@@ -49,90 +68,142 @@ def _root(path: Path) -> Any:
             f"{path} is not RTK geometry: its root is <{root.tag}>. For a Varian or Elekta export, name its "
             "folder and leave out --geometry"
         )
-    version = {key.lower(): value for key, value in root.attrib.items()}.get("version", "missing")
+    attributes = {key.lower(): value for key, value in root.attrib.items()}
+    version = attributes.get("version", "missing")
     if version.strip() not in ("2", "3"):
         raise InputError(f"{path} has the RTK geometry version {version}; only 2 and 3 are read")
     return root
 
 
-def _views(path: Path) -> tuple[dict[str, np.ndarray], dict[int, list[float]]]:
-    current, matrices = dict.fromkeys(_FIELDS, 0.0), {}
+def _parameter(name: str, text: str, where: str) -> float:
+    # RTK writes the largest double, rounded up to infinity, for a jaw that is not there.
+    if name in _COLLIMATION and re.search(r"e\+?308|inf", text):
+        return 0.0
+    return number(text, where)
+
+
+def _pass_over(element: Any, where: str, unknown_count: int) -> None:
+    """Warn of an element that RTK does not have, or refuse it if it may be meant as one that RTK has."""
+    known = (*_PARAMETERS, "matrix", "projection")
+    is_misspelt = difflib.get_close_matches(_name(element)[:60], known, 1, _MISSPELLING_LIKENESS)
+    if len(element) or unknown_count > _MOST_UNKNOWN_ELEMENTS or is_misspelt:
+        raise InputError(f"{where} is not an element of RTK geometry; check its spelling")
+    warn("ignored", f"{where} is not RTK geometry, and is not used")
+
+
+def _read_views(path: Path) -> tuple[Parameters, dict[int, list[float]]]:
+    """Each parameter in each view, and the matrices by view. A value holds until another replaces it."""
+    current = dict.fromkeys(_PARAMETERS, 0.0)
     views: list[list[float]] = []
-    extras: set[str] = set()
+    matrices = {}
+    unknown_names: set[str] = set()
     for child in _root(path):
         is_view = _name(child) == "projection"
         for element in child if is_view else [child]:
-            name, where, text = _name(element), f"<{element.tag}> in {path}", element.text or ""
+            name = _name(element)
+            where = f"<{element.tag}> in {path}"
+            text = element.text or ""
             if name in current:
-                # RTK writes the largest double, rounded up to infinity, for a jaw that is not there.
-                unset = name.startswith("collimation") and re.search(r"e\+?308|inf", text)
-                current[name] = 0.0 if unset else number(text, where)
+                current[name] = _parameter(name, text, where)
             elif name == "matrix":
-                matrices[len(views)] = [number(word, where) for word in text.split(maxsplit=12)[:13]]
-            elif name not in extras:
-                known = (*_FIELDS, "matrix", "projection")
-                if len(element) or len(extras) > 20 or difflib.get_close_matches(name[:60], known, 1, 0.7):
-                    raise InputError(f"{where} is not an element of RTK geometry; check its spelling")
-                extras.add(name)
-                warnings.warn(f"{where} is not RTK geometry, and is not used", DataWarning, stacklevel=2)
+                words = text.split(maxsplit=_MATRIX_SIZE)
+                matrices[len(views)] = [number(word, where) for word in words]
+            elif name not in unknown_names:
+                _pass_over(element, where, len(unknown_names))
+                unknown_names.add(name)
         if is_view:
             views.append(list(current.values()))
             check_scan_size(len(views), 1, 1)
-    if not views or np.abs(views).max() > 1e7:
+    if not views or np.abs(views).max() > _LARGEST_VALUE:
         raise InputError(f"{path} has no <Projection> element, or a value over 10⁷; write it again with RTK")
-    return dict(zip(_FIELDS, np.transpose(views), strict=True)), matrices
+    return dict(zip(_PARAMETERS, np.transpose(views), strict=True)), matrices
 
 
-def _check_matrices(geometry: RtkGeometry, matrices: dict[int, list[float]], path: Path) -> None:
-    """Points on three rays must land where the file's redundant matrices put them."""
-    on_panel = np.array([[0.0, 100, 0], [0, 0, 100]])
-    for view, matrix in matrices.items():
-        points = geometry.origin[view, :, None] + geometry.axes[view] @ on_panel
-        points = _TO_WORLD.T @ (points + geometry.source[view, :, None]) / 2
-        with np.errstate(all="ignore"):
-            image = np.resize(matrix, (3, 4)) @ np.vstack([points, np.ones(3)])
-            if len(matrix) != 12 or not np.allclose(image[:2] / image[2], on_panel, atol=0.05):
-                raise InputError(
-                    f"{path}: the <Matrix> of projection {view + 1} disagrees with its distances and angles; "
-                    "write the file again with RTK, or remove the matrices after editing it"
-                )
+def _matrix_agrees(matrix: list[float], geometry: RtkGeometry, view: int) -> bool:
+    """Whether the midpoints of three rays land where those rays meet the panel."""
+    if len(matrix) != _MATRIX_SIZE:
+        return False
+    on_panel_mm = np.array([[0.0, 100, 0], [0, 0, 100]])
+    ray_ends = geometry.origin[view, :, None] + geometry.axes[view] @ on_panel_mm
+    midpoints = _TO_WORLD.T @ (ray_ends + geometry.source[view, :, None]) / 2
+    with np.errstate(all="ignore"):
+        homogeneous = np.reshape(matrix, (3, 4)) @ np.vstack([midpoints, np.ones(3)])
+        return np.allclose(homogeneous[:2] / homogeneous[2], on_panel_mm, atol=_MATRIX_AGREES_MM)
 
 
-def read_rtk_geometry(path: Path, settings: Mapping[str, Any] = {}) -> RtkGeometry:
-    """The settings supply a distance that the file lacks."""
-    values, matrices = _views(path)
-    for name, key in zip(_FIELDS, ("source_to_axis_mm", "source_to_detector_mm"), strict=False):
-        values[name] = np.where(values[name] == 0, settings.get(key, 0.0), values[name])
-    sod, sdd, gantry, out_of_plane, in_plane, *offsets = (values[name] for name in _FIELDS[:9])
-    if values["radiuscylindricaldetector"].any():
+def _distance_mm(
+    stated_mm: Float[np.ndarray, " views"], given_mm: float | None
+) -> Float[np.ndarray, " views"]:
+    """The user's distance stands in where the file has none."""
+    return np.where(stated_mm == 0, given_mm or 0.0, stated_mm)
+
+
+def read_rtk_geometry(path: Path, settings: Settings = NO_SETTINGS) -> RtkGeometry:
+    """Read an RTK geometry file, and check its redundant matrices against its other elements.
+
+    Args:
+        path: The XML file.
+        settings: What the user gave, which may supply a distance that the file lacks.
+    """
+    parameters, matrices = _read_views(path)
+    to_axis_mm = _distance_mm(parameters["sourcetoisocenterdistance"], settings.source_to_axis_mm)
+    to_detector_mm = _distance_mm(parameters["sourcetodetectordistance"], settings.source_to_detector_mm)
+    if parameters["radiuscylindricaldetector"].any():
         raise InputError(f"{path} describes a curved (cylindrical) panel; only flat panels are supported")
-    if not sdd.all():
+    if not to_detector_mm.all():
         raise InputError(
             f"{path} describes a parallel beam (SourceToDetectorDistance is 0 or missing); only cone beams "
             "are supported. If it is one, give --source-to-detector"
         )
-    if not sod.all():
+    if not to_axis_mm.all():
         raise InputError(f"SourceToIsocenterDistance in {path} is 0 or missing; give --source-to-axis")
-    if any(values[name].any() for name in _FIELDS[10:]):
-        message = f"the collimation in {path} is not used; if the jaws shade the panel, give --field"
-        warnings.warn(message, DataWarning, stacklevel=2)
-    euler = np.column_stack([gantry, out_of_plane, in_plane])
-    turn = _TO_WORLD @ Rotation.from_euler("YXZ", euler, degrees=True).as_matrix()
-    source = np.einsum("vij,jv->vi", turn, [*offsets[:2], sod])
-    origin = np.einsum("vij,jv->vi", turn, [*offsets[2:], sod - sdd])
-    geometry = RtkGeometry(gantry, source, origin, turn[:, :, :2])
-    _check_matrices(geometry, matrices, path)
+    if any(parameters[name].any() for name in _COLLIMATION):
+        warn("ignored", f"the collimation in {path} is not used; if the jaws shade the panel, give --field")
+
+    euler_deg = np.column_stack(
+        [parameters["gantryangle"], parameters["outofplaneangle"], parameters["inplaneangle"]]
+    )
+    gantry_to_world = _TO_WORLD @ Rotation.from_euler("YXZ", euler_deg, degrees=True).as_matrix()
+    source_mm = [parameters["sourceoffsetx"], parameters["sourceoffsety"], to_axis_mm]
+    origin_mm = [
+        parameters["projectionoffsetx"],
+        parameters["projectionoffsety"],
+        to_axis_mm - to_detector_mm,
+    ]
+    geometry = RtkGeometry(
+        angles_deg=parameters["gantryangle"],
+        source=np.einsum("vij,jv->vi", gantry_to_world, source_mm),
+        origin=np.einsum("vij,jv->vi", gantry_to_world, origin_mm),
+        axes=gantry_to_world[:, :, :2],
+    )
+    for view, matrix in matrices.items():
+        if not _matrix_agrees(matrix, geometry, view):
+            raise InputError(
+                f"{path}: the <Matrix> of projection {view + 1} disagrees with its distances and angles; "
+                "write the file again with RTK, or remove the matrices after editing it"
+            )
     return geometry
 
 
-def placed_by_rtk(source: Source, path: Path, settings: Mapping[str, Any]) -> Source:
-    """Images with the geometry of an RTK file. Those that carry no origin are taken as centred."""
-    rtk, shape = read_rtk_geometry(path, settings), source.images.shape
-    pitch, placement = stated_pitch(source, path, settings), source.images.placement
-    placement = panel_units("mm", shape, pitch) if placement is None else placement
-    centre, column, row = (rtk.axes @ placement @ centre_and_steps(shape)).transpose(2, 0, 1)
-    vectors = facing_the_object(np.stack([rtk.source, rtk.origin + centre, column, row], 1))
-    placed = placed_by_vectors(source, vectors, path, keep_height=True)
-    apart = (rtk.angles_deg - placed.stated["angles_deg"] + 180) % 360 - 180
-    own = {"angles_deg": rtk.angles_deg} if np.abs(apart).max() < 1e-3 else {}  # with their whole turns
-    return dataclasses.replace(placed, stated={**placed.stated, **own})
+def placed_by_rtk(scan: InputScan, path: Path, settings: Settings) -> InputScan:
+    """Give images the geometry of an RTK file. Images that carry no origin are taken as centred.
+
+    Args:
+        scan: The images.
+        path: The XML file.
+        settings: What the user gave.
+    """
+    rtk = read_rtk_geometry(path, settings)
+    shape = scan.images.shape
+    pitch_mm = stored_pitch_mm(scan, path, settings)
+    placement = scan.images.placement
+    if placement is None:
+        placement = panel_units("mm", shape, pitch_mm)
+    in_world = rtk.axes @ placement @ centre_and_steps(shape)
+    centre, column_step, row_step = in_world.transpose(2, 0, 1)
+    vectors = facing_the_object(np.stack([rtk.source, rtk.origin + centre, column_step, row_step], 1))
+    placed = placed_by_vectors(scan, vectors, path, keep_height=True)
+    differences_deg = wrapped_deg(rtk.angles_deg - placed.stated.angles_deg)
+    if np.abs(differences_deg).max() < _SAME_ANGLE_DEG:
+        return placed.stating(angles_deg=rtk.angles_deg)  # these keep the file's whole turns
+    return placed

@@ -1,4 +1,4 @@
-"""From any reader's `Source`, with the user's settings, to a scan file."""
+"""From other software's files and the user's settings to a scan file. `pipeline.py` has the steps."""
 
 from jdcbct.jobs.convert.pipeline import convert
 

@@ -1,81 +1,135 @@
-"""Correct the stated axis, tilt and direction from the data."""
+"""Correct the stated axis, tilt and direction of rotation from the data, for `--find-axis`."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jdcbct._util.errors import DataWarning
+from jdcbct.data.doubts import warn
 from jdcbct.data.scan import Scan
 from jdcbct.geometry.tilt import with_panel
-from jdcbct.geometry.views import Geometry
-from jdcbct.jobs.convert.counts import spread
-from jdcbct.preprocess.axis import Alignment, find_alignment
+from jdcbct.io.readers.stack import ReadImages
+from jdcbct.jobs.convert.counts import evenly_spaced
+from jdcbct.preprocess.axis import find_alignment
 
-_PREVIEW_VIEWS, _PREVIEW_ROWS, _PREVIEW_COLUMNS = 360, 128, 1024
+# This is all that the search needs, and it takes under 200 MB.
+_PREVIEW_VIEWS = 360
+_PREVIEW_ROWS = 128
+_PREVIEW_COLUMNS = 1024
 
-
-def preview(header: Scan, read: Callable[[list[int]], Iterable[np.ndarray]]) -> Scan:
-    """Transmission in a few hundred binned views: all that the search needs, in under 200 MB."""
-    chosen = spread(header.geometry.views, _PREVIEW_VIEWS)
-    full = header.geometry[np.array(chosen)]
-    bins = -(-np.array(full.shape) // (_PREVIEW_ROWS, _PREVIEW_COLUMNS))
-    shape = full.shape // bins
-    data = np.empty((len(chosen), *shape), np.float32)
-
-    def block_sum(image: np.ndarray) -> np.ndarray:
-        by_row = image[: shape[0] * bins[0]].reshape(shape[0], bins[0], -1).sum(1, dtype=np.float32)
-        return np.asarray(sum(by_row[:, k : shape[1] * bins[1] : bins[1]] for k in range(bins[1])))
-
-    for index, view in enumerate(read(chosen)):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            good = np.isfinite(ratio := view / header.flat) & (view > 0)
-            data[index] = block_sum(np.where(good, ratio, 0)) / block_sum(good)
-            if (saturated := np.isposinf(view)).any():
-                data[index][block_sum(saturated) > bins.prod() / 2] = np.inf
-    if header.tube_output is not None:
-        data /= header.tube_output[chosen, None, None]
-    shift = -(full.shape % bins) * full.pixel_size / 2  # leftover pixels are dropped at the far end
-    geometry = with_panel(full, shape, bins * full.pixel_size, full.detector_offset + shift)
-    return Scan(data, np.ones(shape, np.float32), geometry, dataclasses.replace(header.beam, bowtie_mm=None))
+Say = Callable[[str], None]
 
 
-def aligned(
-    geometry: Geometry, small: Scan, settings: Mapping[str, Any], say: Callable[[str], None]
-) -> tuple[Geometry, float]:
-    """The geometry that the data support, and the further tilt in degrees."""
-    found: Alignment = find_alignment(small)
-    if found.offset_mm is None:
-        warnings.warn(
+class Correction(NamedTuple):
+    """What the data say must change. By default nothing does.
+
+    Attributes:
+        shift_mm: What to add to the panel's column offset.
+        reverses: Whether to negate the angles.
+        tilt_deg: What to add to the lean of the axis.
+    """
+
+    shift_mm: float = 0.0
+    reverses: bool = False
+    tilt_deg: float = 0.0
+
+
+def _block_sums(image: np.ndarray, bins: Int[np.ndarray, " 2"]) -> Float[np.ndarray, "rows columns"]:
+    """The sums over blocks of pixels. Leftover pixels are dropped at the far end."""
+    rows, columns = image.shape // bins
+    bands = image[: rows * bins[0]].reshape(rows, bins[0], -1).sum(1, dtype=np.float32)
+    # Adding strided columns is faster than summing along a short last axis.
+    return np.asarray(sum(bands[:, first : columns * bins[1] : bins[1]] for first in range(bins[1])))
+
+
+def _binned_transmission(
+    view: np.ndarray, flat: np.ndarray, bins: Int[np.ndarray, " 2"]
+) -> Float[np.ndarray, "rows columns"]:
+    """The mean over each block's valid pixels, or +inf if most of the block is saturated."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        transmission = view / flat
+        is_valid = np.isfinite(transmission) & (view > 0)
+        binned = _block_sums(np.where(is_valid, transmission, 0), bins) / _block_sums(is_valid, bins)
+    is_saturated = np.isposinf(view)
+    if is_saturated.any():
+        binned[_block_sums(is_saturated, bins) > bins.prod() / 2] = np.inf
+    return binned
+
+
+def _preview(outline: Scan, read: ReadImages) -> Scan:
+    """A scan of the transmission in a few hundred binned views."""
+    indices = evenly_spaced(outline.geometry.views, _PREVIEW_VIEWS)
+    unbinned = outline.geometry[np.array(indices)]
+    bins = np.ceil(np.divide(unbinned.shape, (_PREVIEW_ROWS, _PREVIEW_COLUMNS))).astype(int)
+    shape = unbinned.shape // bins
+    data = np.empty((len(indices), *shape), np.float32)
+    for index, view in enumerate(read(indices)):
+        data[index] = _binned_transmission(view, outline.flat, bins)
+    if outline.tube_output is not None:
+        data /= outline.tube_output[indices, None, None]
+    dropped_mm = (unbinned.shape % bins) * unbinned.pixel_size
+    offset_mm = unbinned.detector_offset - dropped_mm / 2
+    geometry = with_panel(unbinned, shape, bins * unbinned.pixel_size, offset_mm)
+    return Scan(data, np.ones(shape, np.float32), geometry, dataclasses.replace(outline.beam, bowtie_mm=None))
+
+
+def _tilt_to_apply(found_deg: float | None, tilt_given: bool, say: Say) -> float:
+    if tilt_given:
+        say("tilt: as given")
+    elif found_deg is None:
+        say("tilt: the data cannot tell; none is applied")
+    elif found_deg == 0:
+        say("tilt: none stands out")
+    else:
+        say(f"tilt: {found_deg:.2f}°, resampled")
+        return found_deg
+    return 0.0
+
+
+def find_correction(outline: Scan, read: ReadImages, tilt_given: bool, say: Say) -> Correction:
+    """Compare opposite rays, and say what they show.
+
+    Args:
+        outline: The scan on an upright panel, without its projections.
+        read: Reads its projections.
+        tilt_given: Whether the user gave the tilt, which is then not changed.
+        say: Receives what was found, a line at a time.
+    """
+    preview = _preview(outline, read)
+    alignment = find_alignment(preview)
+    if alignment.offset_mm is None:
+        warn(
+            "axis",
             "the data cannot tell the axis offset, tilt or direction: no opposite rays show matching detail. "
             "The stated geometry is kept; check --axis and the angles, or give --detector-offset",
-            DataWarning,
-            stacklevel=2,
         )
-        return geometry, 0.0
-    shift = found.offset_mm - float(np.mean(small.geometry.detector_offset[:, 1]))
-    offset = float(np.mean(geometry.detector_offset[:, 1])) + shift
-    say(f"axis: column offset {offset:z.3f} mm, moved by {shift / geometry.pixel_size[1]:z.2f} pixels")
-    if found.reversed is None:
-        warnings.warn(
-            "the data cannot tell the direction of rotation, as with a narrow fan or a round object. "
-            "The stated "
-            "one is kept; if the image is mirrored or doubled, give --reverse",
-            DataWarning,
-            stacklevel=2,
+        return Correction()
+    geometry = outline.geometry
+    shift_mm = alignment.offset_mm - float(np.mean(preview.geometry.detector_offset[:, 1]))
+    offset_mm = float(np.mean(geometry.detector_offset[:, 1])) + shift_mm
+    say(f"axis: column offset {offset_mm:z.3f} mm, moved by {shift_mm / geometry.pixel_size[1]:z.2f} pixels")
+    if alignment.reversed is None:
+        warn(
+            "direction",
+            "the data cannot tell the direction of rotation, as with a narrow fan or a round object. The "
+            "stated one is kept; if the image is mirrored or doubled, give --reverse",
         )
+    elif alignment.reversed:
+        say("direction: reversed, so the angles are negated")
     else:
-        say(f"direction: {'reversed, so the angles are negated' if found.reversed else 'as stated'}")
-    tilt = 0.0 if "tilt_deg" in settings else found.tilt_deg or 0.0
-    if "tilt_deg" in settings or found.tilt_deg is None:
-        say(f"tilt: {'as given' if 'tilt_deg' in settings else 'the data cannot tell; none is applied'}")
-    else:
-        say(f"tilt: {tilt:.2f}°, resampled" if tilt else "tilt: none stands out")
-    moved = dataclasses.replace(
-        geometry,
-        angles_deg=-geometry.angles_deg if found.reversed else geometry.angles_deg,
-        detector_offset=geometry.detector_offset + np.array([0, shift], np.float32),
-    )
-    return moved, tilt
+        say("direction: as stated")
+    tilt_deg = _tilt_to_apply(alignment.tilt_deg, tilt_given, say)
+    return Correction(shift_mm=shift_mm, reverses=bool(alignment.reversed), tilt_deg=tilt_deg)
+
+
+def corrected(outline: Scan, correction: Correction) -> Scan:
+    """The scan `outline` with the offset and the direction of a `correction`. The tilt is applied apart."""
+    geometry = outline.geometry
+    offset_mm = geometry.detector_offset + np.array([0, correction.shift_mm], np.float32)
+    geometry = dataclasses.replace(geometry, detector_offset=offset_mm)
+    if not correction.reverses:
+        return dataclasses.replace(outline, geometry=geometry)
+    geometry = dataclasses.replace(geometry, angles_deg=-geometry.angles_deg)
+    return dataclasses.replace(outline, geometry=geometry, flats_by_angle=None)  # their angles no longer hold

@@ -12,7 +12,9 @@ from jdcbct import DataWarning, InputError
 from jdcbct.geometry.tilt import tilted
 from jdcbct.geometry.upright import upright_views
 from jdcbct.io.readers.dicom_projections import open_dicom, read_dicom_projections
-from jdcbct.jobs.convert.placement import geometry_of, orientation
+from jdcbct.io.readers.settings import settings_of
+from jdcbct.jobs.convert.placement import geometry_of
+from jdcbct.jobs.convert.resolved import resolve
 from tests.support.spheres import OPEN, PITCH, SDD, SHAPE, SOD, VIEWS
 
 pytestmark = pytest.mark.filterwarnings("error::jdcbct.DataWarning")
@@ -75,26 +77,30 @@ def write(path, pixels, attributes, syntax=uid.ExplicitVRLittleEndian, streams=N
 @pytest.fixture
 def read(tmp_path):
     def read(content, placed=False, **settings):
-        return read_dicom_projections([write(tmp_path / "run.dcm", *content)], False, settings, placed)
+        return read_dicom_projections([write(tmp_path / "run.dcm", *content)], settings_of(settings), placed)
 
     return read
 
 
-def upright(source, **settings):
-    return np.array([orientation(source, settings)(image) for image in source.images])
+def resolved(scan, **settings):
+    return resolve(scan, settings_of({"spectrum": "unread.txt"} | settings))
 
 
-def assert_true(source, offset=(0, 0), **settings):
-    geometry = geometry_of(source, settings)
-    np.testing.assert_array_equal(upright(source, **settings), TRUE)
+def upright(scan, **settings):
+    return np.array([resolved(scan, **settings).orientation(image) for image in scan.images])
+
+
+def assert_true(scan, offset=(0, 0), **settings):
+    geometry = geometry_of(scan, resolved(scan, **settings))
+    np.testing.assert_array_equal(upright(scan, **settings), TRUE)
     np.testing.assert_allclose([*geometry.pixel_size, *geometry.detector_offset[-1]], [2, 3, *offset])
-    assert source.panel_axes is None and "nonlinear" not in source.stated
+    assert scan.panel_axes is None and scan.stated.nonlinear is None
 
 
 def test_exposures_supersede_the_files_own_values(read):
-    source = read(rt_image(GantryAngle=7, KVP=80))
-    assert (list(source.stated["angles_deg"]), source.stated["kvp"]) == ([60, 120, 180], 110)
-    assert_true(source)
+    scan = read(rt_image(GantryAngle=7, KVP=80))
+    assert (list(scan.stated.angles_deg), scan.stated.kvp) == ([60, 120, 180], 110)
+    assert_true(scan)
 
 
 def test_a_folder_with_exposures_rescaling_and_a_plan(tmp_path):
@@ -105,9 +111,9 @@ def test_a_folder_with_exposures_rescaling_and_a_plan(tmp_path):
         files.append(write(tmp_path / f"{n}", *rt_image(view * (n + 1), ExposureSequence=exposures, **own)))
     plan = item(SOPClassUID=uid.RTPlanStorage, SOPInstanceUID="1.2", SeriesInstanceUID="1.3")
     plan.save_as(tmp_path / "plan", implicit_vr=True, enforce_file_format=True)
-    source = read_dicom_projections([tmp_path / "plan", *files[::-1]])
-    assert (list(source.stated["angles_deg"]), source.stated["kvp"]) == ([0, 50, 100], 100)
-    assert_true(source)
+    scan = read_dicom_projections([tmp_path / "plan", *files[::-1]])
+    assert (list(scan.stated.angles_deg), scan.stated.kvp) == ([0, 50, 100], 100)
+    assert_true(scan)
 
 
 def test_empty_attributes_say_nothing(read):
@@ -175,12 +181,13 @@ def test_a_tilted_receptor_is_resampled(read):
         RTImageOrientation=[*row.round(8), 0, -1, 0], RTImagePosition=[-45, 39], XRayImageReceptorAngle=3,
         XRayImageReceptorTranslation=[-10, 0, SOD - SDD],
     )  # fmt: skip
-    geometry = geometry_of(source := read(content), {})
+    scan = read(content)
+    geometry = geometry_of(scan, resolved(scan))
     offset, sdd = geometry.detector_offset[0], float(geometry.source_to_detector[0])
     assert (*offset, sdd) == pytest.approx((0.522, -0.038, SDD - 0.698), abs=1e-3)
     true = 30_000 + 45_000 * (across - 55 + offset[1] + 2 * (down - 39 + offset[0])) / sdd
-    panel = tilted(geometry, source.panel_axes)
-    found = next(upright_views(upright(source), np.full(SHAPE, OPEN), panel, range(3)))
+    panel = tilted(geometry, scan.panel_axes)
+    found = next(upright_views(upright(scan), np.full(SHAPE, OPEN), panel, range(3)))
     np.testing.assert_allclose(found[4:-4, 4:-4], true[4:-4, 4:-4], atol=3)  # a hundredth of a column
 
 
@@ -200,8 +207,8 @@ def test_look_up_tables_give_the_signal(read, tmp_path):
         table(signal, 20, LUTFunction="TO_LINEAR"),
     ]
     for content in ((pixels, attributes), angiogram(stored, **log, ModalityLUTSequence=[table(signal, 20)])):
-        assert_true(source := read((*content, uid.ImplicitVRLittleEndian)))
-        assert source.stated["saturation"] == 280
+        assert_true(scan := read((*content, uid.ImplicitVRLittleEndian)))
+        assert scan.stated.saturation == 280
         np.testing.assert_array_equal(list(open_dicom(tmp_path / "run.dcm")), FROM_PANEL)
     np.testing.assert_array_equal(list(read(content, values="line-integrals").images), stored)
 
@@ -212,12 +219,12 @@ def test_rescaling_padding_and_saturation(read):
         read(enhanced(shifted, each=lambda n: {"PixelValueTransformation": {"RescaleIntercept": -n}}))
     )
     inverse = {"RescaleSlope": -1, "RescaleIntercept": 4000, "PixelIntensityRelationshipSign": -1}
-    assert_true(source := read(rt_image(4000 - FROM_SOURCE, **inverse)))
-    assert source.stated["saturation"] == 4000
+    assert_true(scan := read(rt_image(4000 - FROM_SOURCE, **inverse)))
+    assert scan.stated.saturation == 4000
     assert_true(read(angiogram(PhotometricInterpretation="MONOCHROME1", PixelIntensityRelationshipSign=1)))
-    source = read(angiogram(PixelPaddingValue=100, PixelPaddingRangeLimit=102, RescaleSlope=2, BitsStored=12))
-    np.testing.assert_array_equal(upright(source), np.where(TRUE <= 102, np.nan, 2 * TRUE))
-    assert source.stated["saturation"] == 2 * 4095
+    scan = read(angiogram(PixelPaddingValue=100, PixelPaddingRangeLimit=102, RescaleSlope=2, BitsStored=12))
+    np.testing.assert_array_equal(upright(scan), np.where(TRUE <= 102, np.nan, 2 * TRUE))
+    assert scan.stated.saturation == 2 * 4095
 
 
 @pytest.mark.parametrize(
@@ -233,8 +240,8 @@ def test_rescaling_padding_and_saturation(read):
     ],
 )
 def test_pixels_that_are_not_linear(read, tmp_path, content, cause):
-    assert cause in read(content).stated["nonlinear"]
-    assert ("nonlinear" in read(content, invert=True).stated) == (cause == "LOG")
+    assert cause in read(content).stated.nonlinear
+    assert (read(content, invert=True).stated.nonlinear is not None) == (cause == "LOG")
     with pytest.warns(DataWarning, match=cause):
         open_dicom(tmp_path / "run.dcm")
 
@@ -279,9 +286,9 @@ def test_refusals_and_what_overrides_them(read, content, cause, remedy):
     with pytest.raises(InputError, match=cause):
         read(content)
     with warnings.catch_warnings(action="ignore"):
-        source = read(content, **remedy)
+        scan = read(content, **remedy)
     if remedy is not RTK:
-        assert_true(source, **remedy)
+        assert_true(scan, **remedy)
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import jdcbct
 from jdcbct import InputError
+from jdcbct.io.readers.linacs.his import open_his
 from jdcbct.io.readers.linacs.obi import open_hnd
 from jdcbct.io.readers.linacs.xim import open_xim
-from jdcbct.io.readers.linacs.xvi import open_his
 from tests.support import linac_exports as exports
 from tests.support.spheres import command, converted, line_integrals, refusal
 

@@ -7,6 +7,7 @@ import pytest
 
 from jdcbct import DataWarning, InputError
 from jdcbct.io.readers.nikon import read_nikon_header
+from jdcbct.io.readers.settings import settings_of
 from jdcbct.io.readers.skyscan import read_skyscan_header
 from tests.jobs.convert.test_vendors import NIKON, SKYSCAN
 
@@ -25,7 +26,7 @@ def changed(text, values):
 
 def nikon(folder, settings=None, **values):
     (folder / "part.xtekct").write_text(changed(NIKON, values))
-    return read_nikon_header(folder / "part.xtekct", settings or {})
+    return read_nikon_header(folder / "part.xtekct", settings_of(settings or {}))
 
 
 def write_ang(folder, angles):
@@ -36,18 +37,18 @@ def write_ang(folder, angles):
 
 def test_the_object_offset_moves_the_axis_and_the_detector_offsets_the_panel(tmp_path):
     stated = nikon(tmp_path, DetectorOffsetX=1.5, DetectorOffsetY=-2).stated
-    assert (stated["source_offset_mm"], stated["detector_offset_mm"]) == ((0, 4), (-2, 2.5))
+    assert (stated.source_offset_mm, stated.detector_offset_mm) == ((0, 4), (-2, 2.5))
     stated = nikon(tmp_path, ObjectOffsetX=None, CentreOfRotationTop=6, CentreOfRotationBottom=6).stated
-    assert stated["source_offset_mm"] == stated["detector_offset_mm"] == (0, 4)
-    assert "source_offset_mm" not in nikon(tmp_path, {"detector_offset_mm": (0, 6)}).stated
+    assert stated.source_offset_mm == stated.detector_offset_mm == (0, 4)
+    assert nikon(tmp_path, {"detector_offset_mm": (0, 6)}).stated.source_offset_mm is None
 
 
 def test_a_list_of_other_angles_goes_before_the_header(tmp_path):
     path = write_ang(tmp_path, golden := np.arange(60) * 137.508 % 360)
     with pytest.warns(DataWarning, match="angles are those of .*part.ang"):
-        np.testing.assert_allclose(nikon(tmp_path, InitialAngle=0).stated["angles_deg"], golden - 180)
+        np.testing.assert_allclose(nikon(tmp_path, InitialAngle=0).stated.angles_deg, golden - 180)
     named = nikon(tmp_path, {"angles": path}, InitialAngle=0, AngularStep=None)
-    np.testing.assert_allclose(named.stated["angles_deg"], golden - 180)
+    np.testing.assert_allclose(named.stated.angles_deg, golden - 180)
 
 
 @pytest.mark.parametrize("start", [0, 30])
@@ -56,7 +57,7 @@ def test_a_list_that_agrees_adds_only_its_detail(tmp_path, start):
     rows = "".join(f"{n}\t{start + angle:.3f}\t{n / 2}\n" for n, angle in enumerate(stage, 1))
     head = "Projs\tFrames\tExposure(ms)\n60\t1\t500\nProj\tAngle(deg)\tTime(s)\n"
     (tmp_path / "_ctdata.txt").write_text(head + rows)
-    np.testing.assert_allclose(nikon(tmp_path, InitialAngle=30).stated["angles_deg"], stage - 150)
+    np.testing.assert_allclose(nikon(tmp_path, InitialAngle=30).stated.angles_deg, stage - 150)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,7 @@ def test_a_list_that_agrees_adds_only_its_detail(tmp_path, start):
 def test_a_list_that_runs_backwards_or_is_short_leaves_the_headers_angles(tmp_path, angles, cause):
     write_ang(tmp_path, angles)
     with pytest.warns(DataWarning, match=cause):
-        np.testing.assert_allclose(nikon(tmp_path).stated["angles_deg"], STEPS)
+        np.testing.assert_allclose(nikon(tmp_path).stated.angles_deg, STEPS)
 
 
 def test_a_name_that_looks_like_a_comment(tmp_path):
@@ -96,4 +97,4 @@ def test_a_flag_stands_in_for_a_bad_or_missing_value(tmp_path, key, bad, setting
     (path := tmp_path / "header").write_text(changed(text, {key: bad}))
     with pytest.raises(InputError, match=re.escape(key) + ".*or give --"):
         read(path)
-    assert read(path, settings).views == 60
+    assert read(path, settings_of(settings)).views == 60

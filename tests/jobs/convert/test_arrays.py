@@ -17,8 +17,8 @@ from jdcbct._util import memory
 from jdcbct.io.readers import stored_array
 from jdcbct.io.readers.arrays import read_array
 from jdcbct.io.readers.matlab import matlab_arrays
-from jdcbct.io.readers.settings import checked_settings
-from jdcbct.jobs.convert.opening import open_source
+from jdcbct.io.readers.settings import settings_of
+from jdcbct.jobs.convert.opening import open_scan
 from tests.support.spheres import (
     ANGLES,
     OPEN,
@@ -40,7 +40,7 @@ MHD = "NDims = 3\nDimSize = 5 3 12\nElementType = MET_USHORT\n{}ElementDataFile 
 
 
 def opened(path, **values):
-    return open_source(path, None, checked_settings(values))
+    return open_scan(path, None, settings_of(values))
 
 
 def assert_holds(stack, views=SMALL):
@@ -85,9 +85,9 @@ def test_a_raw_file_for_each_view(tmp_path, name):
     (tmp_path / "dark.raw").write_bytes(b"head" + SMALL[:2].astype(">u2").tobytes())
     (tmp_path / "notes.txt").write_text("a scan")
     (tmp_path / "scanner.cfg").write_text("a scanner")
-    source = opened(tmp_path, **RAW, byte_order="big", skip_bytes=4)
-    assert_holds(source.images)
-    assert_holds(source.dark, SMALL[:2])
+    scan = opened(tmp_path, **RAW, byte_order="big", skip_bytes=4)
+    assert_holds(scan.images)
+    assert_holds(scan.dark, SMALL[:2])
     (tmp_path / name.format(5)).unlink()
     with pytest.raises(InputError, match="missing between"):
         opened(tmp_path, **RAW, skip_bytes=4)
@@ -132,8 +132,8 @@ def test_flats_darks_and_angles_beside_the_views(tmp_path, capsys, name):
     assert_is_the_scan(converted(tmp_path, path, *plain_flags(tmp_path, open_beam=None, angle_range=None)))
     told = capsys.readouterr().err
     assert all(words in told for words in ("--array-order", "the flat field", "the dark field", "in radians"))
-    source = opened(tiff_folder(tmp_path / "views", VIEWS[:3]), flat=path, dark=path)
-    assert (source.flat.mean() == OPEN + 100).all() and (source.dark.mean() == 100).all()
+    scan = opened(tiff_folder(tmp_path / "views", VIEWS[:3]), flat=path, dark=path)
+    assert (scan.flat.mean() == OPEN + 100).all() and (scan.dark.mean() == 100).all()
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -143,9 +143,9 @@ def test_choosing_among_arrays(tmp_path, name):
     )
     with pytest.raises(InputError, match=r"a \(3 × 12 × 5\), b .* --array"):
         opened(path)
-    source = opened(path, array="a", flat_array="gain")  # the angles show ASTRA's order
-    assert_holds(source.images)
-    np.testing.assert_array_equal(source.flat.mean(), SMALL[0])
+    scan = opened(path, array="a", flat_array="gain")  # the angles show ASTRA's order
+    assert_holds(scan.images)
+    np.testing.assert_array_equal(scan.flat.mean(), SMALL[0])
     np.testing.assert_array_equal(read_array(path, ["GAIN", "P"]), SMALL[0])
     with pytest.raises(InputError, match=r"gain \(3 × 5\)"):
         read_array(path, ["P"])
@@ -276,9 +276,9 @@ def test_nxtomo_entries_and_units(tmp_path):
         opened(path)
     with pytest.raises(InputError, match="--pixel-size"):
         opened(path, array="scan8")
-    source = opened(path, array="scan8", pixel_size=2, source_to_axis=50, flat=path)
-    assert source.stated["source_to_detector_mm"] == 50 + SDD - SOD
-    assert_holds(source.flat, FLAT)
+    scan = opened(path, array="scan8", pixel_size=2, source_to_axis=50, flat=path)
+    assert scan.stated.source_to_detector_mm == 50 + SDD - SOD
+    assert_holds(scan.flat, FLAT)
 
 
 @pytest.fixture(scope="module")

@@ -13,12 +13,15 @@ from PIL import Image
 
 import jdcbct
 from jdcbct import DataWarning, Geometry, InputError
-from jdcbct.io.readers.images import open_png, open_tiff
 from jdcbct.io.readers.metaimage import open_metaimage
+from jdcbct.io.readers.png import open_png
 from jdcbct.io.readers.rtk import read_rtk_geometry
-from jdcbct.jobs.convert.counts import measured
-from jdcbct.jobs.convert.opening import open_source
+from jdcbct.io.readers.settings import settings_of
+from jdcbct.io.readers.tiff import open_tiff
+from jdcbct.jobs.convert.opening import open_scan
 from jdcbct.jobs.convert.placement import geometry_of
+from jdcbct.jobs.convert.resolved import resolve
+from jdcbct.jobs.convert.survey import survey
 from tests.support.spheres import ANGLES, OPEN, PITCH, SDD, SHAPE, SOD, VIEWS, spectrum_file
 
 pytestmark = pytest.mark.filterwarnings("error::jdcbct.DataWarning")
@@ -27,7 +30,7 @@ FEW = VIEWS[::6]
 TRUE = FEW / OPEN
 PLAIN = {
     "source_to_axis_mm": SOD, "source_to_detector_mm": SDD, "pixel_size_mm": (PITCH, PITCH),
-    "axis": "as-stored", "angle_range_deg": 360.0, "keep_bad_pixels": True,
+    "axis": "as-stored", "angle_range_deg": 360.0, "keep_bad_pixels": True, "spectrum": "unread.txt",
 }  # fmt: skip
 
 
@@ -44,10 +47,16 @@ def saved(folder, views, kind="tif", name="views"):
     return path
 
 
-def transmission(path, **settings):
-    source = open_source(path, None, settings := PLAIN | settings)
-    counts, flat, drift = measured(source, settings, geometry_of(source, settings))
-    views = np.stack(list(counts.floats(range(source.images.count)))) / flat
+def surveyed(path, **values):
+    given = settings_of(PLAIN | values)
+    scan = open_scan(path, None, given)
+    settings = resolve(scan, given)
+    return survey(scan, settings, geometry_of(scan, settings))
+
+
+def transmission(path, **values):
+    counts, flat, drift = surveyed(path, **values)
+    views = counts.sample(range(counts.images.count)) / flat
     return views if drift is None else views / drift[:, None, None]
 
 
@@ -130,9 +139,8 @@ def test_unsigned_counts_in_a_signed_type(tmp_path):
 def test_a_blank_frame_takes_its_neighbours_output(tmp_path):
     views = (TRUE * np.linspace(45_000, 50_000, len(FEW))[:, None, None]).astype(np.uint16)
     views[4] = 5
-    source = open_source(saved(tmp_path, views), None, PLAIN)
     with pytest.warns(DataWarning, match="no flat field"):
-        drift = measured(source, PLAIN, geometry_of(source, PLAIN))[2]
+        drift = surveyed(saved(tmp_path, views)).tube_output
     assert drift[4] == pytest.approx((drift[3] + drift[5]) / 2)
 
 
@@ -172,7 +180,7 @@ def test_a_helix_from_rtk_with_the_old_name_of_the_angle(tmp_path):
     path = tmp_path / "g.xml"
     path.write_text(f"<RTKThreeDCircularGeometry version='2'>{views}</RTKThreeDCircularGeometry>")
     distances = {"source_to_axis_mm": SOD, "source_to_detector_mm": SDD}
-    np.testing.assert_array_equal(read_rtk_geometry(path, distances).angles_deg, ANGLES[::6])
+    np.testing.assert_array_equal(read_rtk_geometry(path, settings_of(distances)).angles_deg, ANGLES[::6])
     with pytest.raises(InputError, match="helix"):
         jdcbct.convert(
             saved(tmp_path, FEW), tmp_path / "scan.h5", geometry=path, pixel_size_mm=PITCH,

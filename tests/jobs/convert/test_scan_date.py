@@ -10,9 +10,9 @@ import pytest
 
 import jdcbct
 from jdcbct import DataWarning, InputError
-from jdcbct.io.readers.settings import checked_settings, read_settings
+from jdcbct.io.readers.settings import checked_settings, read_settings, settings_of
 from jdcbct.io.readers.skyscan import read_skyscan_header
-from jdcbct.jobs.convert.opening import open_source
+from jdcbct.jobs.convert.opening import open_scan
 from tests.io.readers.test_linacs import Machine
 from tests.io.readers.test_vendor_headers import changed
 from tests.jobs.convert.test_arrays import nxtomo
@@ -25,7 +25,7 @@ MOMENT = "2026-03-04T09:30:15"
 
 
 def date_in(path, **values):
-    return open_source(path, None, checked_settings(values)).date
+    return open_scan(path, None, settings_of(values)).date
 
 
 def test_name_and_date_survive_the_file_binning_and_a_choice_of_views(tmp_path):

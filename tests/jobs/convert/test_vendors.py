@@ -118,12 +118,10 @@ def test_vendor_samples(reference_data, name, shape, views, sod, pitch, kvp, fil
         reference_data / "formats" / name
     )
     stated = header.stated
-    assert (header.shape, len(stated["angles_deg"]), stated["kvp"], stated["filters_mm"]) == (
+    assert (header.shape, len(stated.angles_deg), stated.kvp, stated.filters_mm) == (
         shape,
         views,
         kvp,
         filters,
     )
-    assert (stated["source_to_axis_mm"], *stated["pixel_size_mm"]) == pytest.approx(
-        (sod, pitch, pitch), rel=1e-4
-    )
+    assert (stated.source_to_axis_mm, *stated.pixel_size_mm) == pytest.approx((sod, pitch, pitch), rel=1e-4)

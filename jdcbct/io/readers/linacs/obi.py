@@ -2,98 +2,127 @@
 
 import dataclasses
 import functools
+import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jdcbct._util.errors import InputError
-from jdcbct.io.readers.linacs.differences import coded_bytes, decoded
+from jdcbct.io.readers.input_scan import InputScan
+from jdcbct.io.readers.linacs.air import with_air
+from jdcbct.io.readers.linacs.differences import coded_bytes, decoded, difference_count
+from jdcbct.io.readers.linacs.files import find_above, given_air_files, in_order
 from jdcbct.io.readers.linacs.frames import (
-    Frame,
-    above,
+    FrameFile,
     check_frame_size,
-    column,
     damaged,
-    exposed,
-    in_order,
+    exposed_frames,
+    images_of,
     one_image,
-    own_flat,
-    stack_of,
-    with_air,
+    optional_readings,
+    readings,
 )
 from jdcbct.io.readers.linacs.presets import with_presets
-from jdcbct.io.readers.settings import header_values
-from jdcbct.io.readers.source import Source
-from jdcbct.io.text.dates import stated_date
+from jdcbct.io.readers.settings import Settings
+from jdcbct.io.readers.stated import Stated, header_date, header_value
 from jdcbct.io.text.xml_file import number_in, read_xml, text_in
 
-_HEADER_BYTES, _DATE_BYTES = 1024, slice(44, 52)
-# Where the header holds each float64. Its patient ID is never read.
-_FIELDS = {
+_HEADER_BYTES = 1024
+_DATE_BYTES = slice(44, 52)
+_SIZE_START = 120
+# The byte at which the header holds each float64. Its patient ID is never read.
+_READING_STARTS = {
     "PitchX": 352, "PitchY": 360, "KVKiloVolts": 400, "KVMilliAmperes": 408, "KVMilliSeconds": 416,
     "CTProjectionAngle": 432, "KVNormChamber": 440,
 }  # fmt: skip
+_CODES_PER_BYTE = 4
+_ENOUGH_AIR_SCANS = 36  # one every 10° follows the bowtie's sag
 
 
-def open_hnd(path: Path) -> Frame:
+def open_hnd(path: Path) -> FrameFile:
+    """Read the numbers of the HND file at `path` and check its sizes, without reading its pixels."""
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
         if len(header) < _HEADER_BYTES or not header.startswith(b"VARIAN_VA_INTERNAL_HND"):
             raise damaged(path, "it does not start with an HND header")
-        columns, rows = struct.unpack_from("<2I", header, 120)
+        columns, rows = struct.unpack_from("<2I", header, _SIZE_START)
         check_frame_size(path, rows, columns)
-        table = file.read(((rows - 1) * columns + 2) // 4)  # a code for each difference
-    start, shape = _HEADER_BYTES + len(table), (rows, columns)
-    if path.stat().st_size < start + coded_bytes(table, shape, path)[0]:
+        shape = (rows, columns)
+        table = file.read(math.ceil(difference_count(shape) / _CODES_PER_BYTE))
+    pixels_start = _HEADER_BYTES + len(table)
+    needed_bytes, _ = coded_bytes(table, shape, path)
+    if path.stat().st_size < pixels_start + needed_bytes:
         raise damaged(path, "it ends within its pixels")
-    values = {name: struct.unpack_from("<d", header, at)[0] for name, at in _FIELDS.items()}
-    return Frame(
-        path,
-        one_image(path, shape, "i4", functools.partial(decoded, path, _HEADER_BYTES, start, shape)),
-        values,
-    )
+    read_image = functools.partial(decoded, path, _HEADER_BYTES, pixels_start, shape)
+    numbers = {name: struct.unpack_from("<d", header, start)[0] for name, start in _READING_STARTS.items()}
+    return FrameFile(path, one_image(path, shape, "i4", read_image), numbers)
 
 
 def _creation_date(path: Path) -> str:
     with path.open("rb") as file:
-        return file.read(_HEADER_BYTES)[_DATE_BYTES].decode("latin-1").strip("\0 ")
+        header = file.read(_HEADER_BYTES)
+    return header[_DATE_BYTES].decode("latin-1").strip("\0 ")
 
 
-def read_obi(files: Sequence[Path], settings: Mapping[str, Any]) -> Source:
-    folder = files[0].parent
-    if (header := above(folder, "ProjectionInfo.xml", 1)) is None:
-        raise InputError(f"ProjectionInfo.xml is missing beside {folder}; copy the whole export")
-    info = functools.partial(number_in, document := read_xml(header), header)
-    frames, notes = exposed([open_hnd(file) for file in in_order(files, settings)], folder)
+def _stated(frames: Sequence[FrameFile], header: Path, document: object, settings: Settings) -> Stated:
+    def length_mm(name: str) -> float:
+        return number_in(document, header, name)
+
+    def first_reading(name: str) -> float:
+        return float(readings(frames[:1], name)[0])
+
+    def angles_deg() -> np.ndarray:
+        return np.unwrap(readings(frames, "CTProjectionAngle"), period=360)
 
     def offset_mm() -> tuple[float, float]:
-        half_fan = text_in(document, "FanType").lower().replace(" ", "") == "halffan"
-        across = info("CalibratedDetectorOffsetX") + (info("DetectorPosLat") if half_fan else 0.0)
-        return 0.0 - info("CalibratedDetectorOffsetY"), across
+        across_mm = length_mm("CalibratedDetectorOffsetX")
+        if text_in(document, "FanType").lower().replace(" ", "") == "halffan":
+            across_mm += length_mm("DetectorPosLat")
+        along_mm = 0.0 - length_mm("CalibratedDetectorOffsetY")  # a plain minus would give −0
+        return along_mm, across_mm
 
-    pitch = tuple(float(column(frames[:1], name)[0]) for name in ("PitchY", "PitchX"))
-    readers: dict[str, Any] = {
-        "angles_deg": lambda: np.unwrap(column(frames, "CTProjectionAngle"), period=360),
-        "source_to_axis_mm": lambda: info("CalibratedSAD"),
-        "source_to_detector_mm": lambda: info("CalibratedSID"),
-        "detector_offset_mm": offset_mm,
-        "pixel_size_mm": lambda: pitch if min(pitch) > 0 else None,
-        "kvp": lambda: float(column(frames[:1], "KVKiloVolts")[0]) or None,
-    }
-    stated = header_values(readers, settings) | {"axis": "vertical", "values": "intensities"}
-    if "flat" not in settings and "open_beam" not in settings:
+    pitch_mm = (first_reading("PitchY"), first_reading("PitchX"))
+    return Stated(
+        angles_deg=header_value(settings, "angles_deg", angles_deg),
+        source_to_axis_mm=header_value(settings, "source_to_axis_mm", lambda: length_mm("CalibratedSAD")),
+        source_to_detector_mm=header_value(
+            settings, "source_to_detector_mm", lambda: length_mm("CalibratedSID")
+        ),
+        detector_offset_mm=header_value(settings, "detector_offset_mm", offset_mm),
+        pixel_size_mm=pitch_mm if min(pitch_mm) > 0 else None,
+        kvp=header_value(settings, "kvp", lambda: first_reading("KVKiloVolts") or None),
+        axis="vertical",
+        values="intensities",
+    )
+
+
+def read_obi(files: Sequence[Path], settings: Settings) -> InputScan:
+    """Open an HND export.
+
+    Args:
+        files: Its frames.
+        settings: What the user gave. The export has no air scan, so they must hold a flat or an open beam.
+    """
+    folder = files[0].parent
+    header = find_above(folder, "ProjectionInfo.xml", levels=1)
+    if header is None:
+        raise InputError(f"ProjectionInfo.xml is missing beside {folder}; copy the whole export")
+    document = read_xml(header)
+    frames, notes = exposed_frames([open_hnd(file) for file in in_order(files, settings)], folder)
+    stated = _stated(frames, header, document, settings)
+    if not settings.gives_open_beam:
         raise InputError(
             f"the export in {header.parent} holds no air scan; give one with the scan's bowtie and voltage "
             "as --flat, in HND, TIFF or NumPy files. Without a bowtie, --open-beam will do"
         )
-    source = Source(stack_of(frames), stated, header_files=(header, *files), notes=tuple(notes))
-    air = [open_hnd(file) for file in own_flat(settings, ".hnd")]
-    angles = column(air, "CTProjectionAngle", None)
-    if len(air) > 36:  # a whole scan of air: one every 10° follows the bowtie's sag
-        air, angles = air[:: len(air) // 36], angles[:: len(air) // 36]
-    source = with_presets(with_air(source, frames, air, angles), "obi", settings)
-    date = stated_date(_creation_date(frames[0].path), f"the date in {frames[0].path}", settings)
-    return dataclasses.replace(source, linac="Varian HND", date=date)
+    scan = InputScan(images=images_of(frames), stated=stated, header_files=(header, *files), notes=notes)
+
+    air = [open_hnd(file) for file in given_air_files(settings, ".hnd")]
+    step = max(1, len(air) // _ENOUGH_AIR_SCANS)  # the user may give a whole scan of air
+    air = air[::step]
+    scan = with_air(scan, frames, air, optional_readings(air, "CTProjectionAngle"))
+    scan = with_presets(scan, "obi", settings)
+    date = header_date(settings, _creation_date(frames[0].path), f"the date in {frames[0].path}")
+    return dataclasses.replace(scan, linac_format="Varian HND", date=date)

@@ -1,118 +1,160 @@
-"""The export of Elekta's XVI: HIS images, with a list of frames and the reconstruction's settings."""
+"""The export of Elekta's XVI: HIS images, a list of frames, and the reconstruction's settings."""
 
 import dataclasses
 import re
 import struct
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dbfread
 import numpy as np
+from jaxtyping import Float
 
-from jdcbct._util.errors import DataWarning, InputError
-from jdcbct.io.readers.linacs.frames import (
-    Frame,
-    above,
-    below,
+from jdcbct._util.errors import InputError
+from jdcbct.data.doubts import warn
+from jdcbct.io.readers.input_scan import InputScan
+from jdcbct.io.readers.linacs.files import (
     by_number,
-    check_frame_size,
-    damaged,
-    one_image,
-    own_flat,
-    renumbered,
-    stack_of,
+    find_above,
+    find_below,
+    find_first,
+    given_air_files,
+    missing_frame,
 )
-from jdcbct.io.readers.linacs.presets import with_presets
-from jdcbct.io.readers.settings import header_values
-from jdcbct.io.readers.source import Source
-from jdcbct.io.text.dates import stated_date
+from jdcbct.io.readers.linacs.frames import damaged, images_of
+from jdcbct.io.readers.linacs.his import FULL_SCALE, open_his
+from jdcbct.io.readers.linacs.presets import XVI_PANEL_MM, with_presets
+from jdcbct.io.readers.settings import Settings
+from jdcbct.io.readers.stated import Stated, header_date, header_value
 from jdcbct.io.text.decoding import read_text
 from jdcbct.io.text.keyvalue import Header, parse_header
 from jdcbct.io.text.xml_file import descendants, number_in, read_xml, text_in
 
-_HEADER = struct.Struct("<3HI7HdH")
-_PANEL_MM, _RIM_MM = 409.6, 3.2  # RTK leaves out this rim, four pixels of 512
-_UINT16 = 4
+_RIM_MM = 3.2  # RTK leaves out this rim, which is four pixels of 512
+_NO_BOWTIE = "F0"
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+# A ScanUID ends with the day, and then the time to the millisecond.
+_SCAN_UID = re.compile(r"(?im)^ScanUID *=.*(?P<day>\d{4}-\d\d-\d\d)(?P<time>\d{6})\d{3}\s*$")
 
 
-class _Listed(NamedTuple):
+class _ListedFrame(NamedTuple):
+    """What the export's list says of one frame. `u_mm` and `v_mm` are the panel's flex."""
+
     gantry_deg: float
     u_mm: float
     v_mm: float
-    used: bool
+    is_usable: bool
 
 
-def open_his(path: Path) -> Frame:
-    with path.open("rb") as file:
-        start = file.read(68)
-    if len(start) < 68 or _HEADER.unpack_from(start)[:2] != (0x7000, 68):
-        raise damaged(path, "it does not start with an HIS header")
-    extra, left, top, right, bottom, count, _, _, kind = _HEADER.unpack_from(start)[4:]
-    check_frame_size(path, *(shape := (bottom - top + 1, right - left + 1)))
-    if count > 1 or kind not in (0, _UINT16):
-        raise InputError(f"{path} is not one 16-bit frame, as XVI writes; save its frames as TIFF or .npy")
-    if (size := path.stat().st_size) != (needed := 68 + extra + 2 * shape[0] * shape[1]):
-        raise damaged(path, f"it has {size} bytes, and its header calls for {needed}")
+class _FrameList(NamedTuple):
+    """The frames by number, the files that list them with the main one first, and any stated voltage."""
 
-    def read() -> np.ndarray:
-        """Stored values count down from 65536: 0 is saturated, and 65535 has no signal."""
-        stored = np.fromfile(path, "<u2", offset=68 + extra).reshape(shape)
-        return np.where(stored == 65535, np.uint16(0), -np.maximum(stored, np.uint16(1)))
-
-    return Frame(path, one_image(path, shape, "u2", read), {})
+    frames: dict[int, _ListedFrame]
+    files: tuple[Path, ...]
+    kvp: float | None
 
 
-def _flag(frame: Any, name: str, default: bool = False) -> bool:
-    return {"true": True, "1": True, "false": False, "0": False}.get(text_in(frame, name).lower(), default)
+def _is_set(frame: Any, name: str, default: bool = False) -> bool:
+    return _BOOLEANS.get(text_in(frame, name).lower(), default)
 
 
-def _from_xml(document: Any, path: Path, settings: Mapping[str, Any]) -> dict[int, _Listed]:
-    listed: dict[int, _Listed] = {}
+def _list_in_xml(path: Path, settings: Settings) -> _FrameList:
+    document = read_xml(path)
+    frames: dict[int, _ListedFrame] = {}
     for frame in descendants(document, "Frame"):
-        used = _flag(frame, "Exposed", True) and not (_flag(frame, "MVOn") or _flag(frame, "Inactive"))
-        scaled = _flag(frame, "HasPixelFactor") and number_in(frame, path, "PixelFactor") not in (0, 1)
-        if used and scaled and "tube_output" not in settings:
+        is_exposed = _is_set(frame, "Exposed", default=True)
+        is_usable = is_exposed and not _is_set(frame, "MVOn") and not _is_set(frame, "Inactive")
+        is_scaled = _is_set(frame, "HasPixelFactor") and number_in(frame, path, "PixelFactor") not in (0, 1)
+        if is_usable and is_scaled and settings.tube_output is None:
             raise InputError(
                 f"{path} gives its frames a PixelFactor, whose meaning is not known here; state each frame's "
                 "signal over the open beam's with --tube-output"
             )
-        # The other names are what some anonymisers leave of these.
-        names = ("GantryAngle Angle antryAngle Gantryngle", "UCentre Uentre", "VCentre Ventre")
-        angle, u, v = (number_in(frame, path, *each.split()) for each in names)
-        listed[int(number_in(frame, path, "Seq", default=len(listed) + 1))] = _Listed(angle, u, v, used)
-    return listed
-
-
-def _from_database(images: Path, frames: Path, uid: str) -> dict[int, _Listed]:
-    """Before XVI 5, the frames are listed in the patient database."""
-    try:
-        tables = (
-            dbfread.DBF(path, "latin-1", raw=True, ignore_missing_memofile=True) for path in (images, frames)
+        # The other names are what some anonymisers leave of the first.
+        listed = _ListedFrame(
+            gantry_deg=number_in(frame, path, "GantryAngle", "Angle", "antryAngle", "Gantryngle"),
+            u_mm=number_in(frame, path, "UCentre", "Uentre"),
+            v_mm=number_in(frame, path, "VCentre", "Ventre"),
+            is_usable=is_usable,
         )
-        keys = [row["DBID"].strip() for row in next(tables) if row["DICOM_UID"].strip(b" \0") == uid.encode()]
-        rows = (row for row in next(tables) if row["IMA_DBID"].strip() in keys[:1])
-        numbers = [[float(row[name]) for name in ("PROJ_ANG", "U_CENTRE", "V_CENTRE")] for row in rows]
+        number = int(number_in(frame, path, "Seq", default=len(frames) + 1))
+        frames[number] = listed
+    return _FrameList(frames, (path,), number_in(document, path, "kV", default=None))
+
+
+def _list_in_database(frame_table: Path, image_table: Path, uid: str) -> _FrameList:
+    """Before XVI 5, the frames are listed in the patient database, under the scan's UID."""
+    import dbfread
+
+    def rows(table: Path) -> Any:
+        return dbfread.DBF(table, "latin-1", raw=True, ignore_missing_memofile=True)
+
+    frames: dict[int, _ListedFrame] = {}
+    try:
+        scans = [row for row in rows(image_table) if row["DICOM_UID"].strip(b" \0") == uid.encode()]
+        scan_key = scans[0]["DBID"].strip() if scans else None
+        for row in rows(frame_table):
+            if row["IMA_DBID"].strip() == scan_key:
+                frames[len(frames) + 1] = _ListedFrame(
+                    gantry_deg=float(row["PROJ_ANG"]),
+                    u_mm=float(row["U_CENTRE"]),
+                    v_mm=float(row["V_CENTRE"]),
+                    is_usable=True,
+                )
     except (KeyError, ValueError, struct.error) as error:
-        raise damaged(frames, f"it or {images.name} is not XVI's table ({error!r:.60})") from None
-    return {number: _Listed(a, u, v, True) for number, (a, u, v) in enumerate(numbers, 1)}
+        raise damaged(frame_table, f"it or {image_table.name} is not XVI's table ({error!r:.60})") from None
+    return _FrameList(frames, (frame_table, image_table), None)
+
+
+def _read_frame_list(first_frame: Path, settings: Settings) -> _FrameList:
+    folder = first_frame.parent
+    xml = find_above(folder, "_Frames.xml", levels=0)
+    if xml is not None:
+        return _list_in_xml(xml, settings)
+    frame_table = find_above(folder, "FRAME.DBF", levels=3)
+    image_table = find_above(folder, "IMAGE.DBF", levels=3)
+    if frame_table is None or image_table is None:
+        raise InputError(
+            f"{folder / '_Frames.xml'} is missing; copy the whole export. Before XVI 5, put the database's "
+            "FRAME.DBF and IMAGE.DBF in that folder"
+        )
+    uid = first_frame.stem.partition(".")[2] or folder.resolve().name.removeprefix("img_")
+    return _list_in_database(frame_table, image_table, uid)
+
+
+def _usable_numbers(present: dict[int, Path], listing: _FrameList, settings: Settings) -> list[int]:
+    """The numbers of the frames to convert. The files and the list must agree."""
+    list_file = listing.files[0]
+    for number, file in present.items():
+        if number not in listing.frames:
+            raise InputError(
+                f"{list_file} does not list {file}; copy the export again, or move that file away"
+            )
+    for number, frame in listing.frames.items():
+        if frame.is_usable and number not in present and not settings.allow_gaps:
+            raise missing_frame(min(present.values()), number)
+    numbers = [number for number in present if listing.frames[number].is_usable]
+    if not numbers:
+        raise InputError(
+            f"{list_file} marks no frame as exposed, active and free of the MV beam; check the scan"
+        )
+    return numbers
 
 
 def _ini_files(folder: Path) -> list[Path]:
-    return below(folder, "Reconstruction/*.INI*") or below(folder, "*.INI*")
+    return find_first(folder, ["Reconstruction/*.INI*", "*.INI*"])
 
 
-def _date(folder: Path, settings: Mapping[str, Any]) -> str:
-    """A ScanUID ends with the day, and then the time to the millisecond."""
+def _date(folder: Path, settings: Settings) -> str:
     for file in _ini_files(folder):
-        if found := re.search(r"(?im)^ScanUID *=.*(\d{4}-\d\d-\d\d)(\d{6})\d{3}\s*$", read_text(file)):
-            return stated_date("T".join(found.groups()), f"the end of ScanUID in {file}", settings)
+        uid = _SCAN_UID.search(read_text(file))
+        if uid:
+            return header_date(settings, f"{uid['day']}T{uid['time']}", f"the end of ScanUID in {file}")
     return ""
 
 
 def _protocol(folder: Path) -> Header:
-    """The [RECONSTRUCTION] keys of the INI files; of those that have a key, the first."""
+    """The [RECONSTRUCTION] keys of the INI files. If several files have a key, the first one counts."""
     files = _ini_files(folder)
     entries: dict[str, list[str]] = {}
     for file in reversed(files):
@@ -121,70 +163,73 @@ def _protocol(folder: Path) -> Header:
 
 
 def _open_beam(protocol: Header) -> float:
-    """The flood field's level, at the scan's exposure. Air may lie far above what the panel records."""
+    """The flood field's level, scaled to the scan's mA · ms. It may lie far above what the panel records."""
     if not protocol.entries:
         raise InputError(f"{protocol.path} is missing, or has no [RECONSTRUCTION]; copy the whole export")
-    flood = "FloodImageOpen" if protocol.text("KVFilter").upper() == "F0" else "FloodImageFilter"
-    level, current, time = (protocol.positive(flood + name) for name in ("Norm", "MA", "MS"))
-    return level * protocol.positive("TubeMA") * protocol.positive("TubeKVLength") / (current * time)
+    flood = "FloodImageOpen" if protocol.text("KVFilter").upper() == _NO_BOWTIE else "FloodImageFilter"
+    flood_level = protocol.positive(f"{flood}Norm")
+    flood_exposure = protocol.positive(f"{flood}MA") * protocol.positive(f"{flood}MS")
+    return flood_level * protocol.positive("TubeMA") * protocol.positive("TubeKVLength") / flood_exposure
 
 
-def read_xvi(files: Sequence[Path], settings: Mapping[str, Any]) -> Source:
-    folder, present, kvp = files[0].parent, by_number(files), None
-    if header := above(folder, "_Frames.xml", 0):
-        listed, lists = _from_xml(document := read_xml(header), header, settings), [header]
-        kvp = number_in(document, header, "kV", default=None)
-    elif (header := above(folder, "FRAME.DBF", 3)) and (images := above(folder, "IMAGE.DBF", 3)):
-        uid = files[0].stem.partition(".")[2] or folder.resolve().name.removeprefix("img_")
-        listed, lists = _from_database(images, header, uid), [header, images]
-    else:
-        raise InputError(
-            f"{folder / '_Frames.xml'} is missing; copy the whole export. Before XVI 5, put the database's "
-            "FRAME.DBF and IMAGE.DBF in that folder"
-        )
-    if strays := [file for number, file in present.items() if number not in listed]:
-        raise InputError(f"{header} does not list {strays[0]}; copy the export again, or move that file away")
-    absent = [number for number, frame in listed.items() if frame.used and number not in present]
-    if absent and not settings.get("allow_gaps"):
-        missing = renumbered(files[0], absent[0])
-        raise InputError(f"{missing} is missing; copy the export again, or give --allow-gaps")
-    if not (used := [number for number in present if listed[number].used]):
-        raise InputError(
-            f"{header} marks no frame as exposed, active and free of the MV beam; check the scan"
-        )
-    stack, protocol = stack_of([open_his(present[number]) for number in used]), _protocol(folder)
-    gantry, u, v, _ = np.array([listed[number] for number in used], float).T
+def _field_mm(shape: tuple[int, ...]) -> Float[np.ndarray, " 4"] | None:
+    """The panel without its rim, unless the pixels are so large that the rim rounds to none of them."""
+    pitch_mm = XVI_PANEL_MM / shape[1]
+    if pitch_mm >= 2 * _RIM_MM:
+        return None
+    rim_mm = round(_RIM_MM / pitch_mm) * pitch_mm
+    half_size_mm = np.array(shape) * pitch_mm / 2 - rim_mm
+    return np.outer(half_size_mm, [-1, 1]).ravel()
 
-    readers: dict[str, Any] = {
-        "open_beam": lambda: _open_beam(protocol),
-        "kvp": lambda: protocol.optional("TubeKV") or kvp or None,
-    }
-    pitch = _PANEL_MM / stack.shape[1]
-    half = np.array(stack.shape) * pitch / 2 - round(_RIM_MM / pitch) * pitch
-    stated = header_values(readers, settings) | {
-        "angles_deg": np.unwrap(gantry + 90, period=360),  # the kV source leads the gantry
-        "detector_offset_mm": np.column_stack([v, -u]) + 0.0,
-        "axis": "vertical",
-        "values": "intensities",
-        "saturation": 65535.0,
-    }
-    stated |= {"field_mm": np.outer(half, [-1, 1]).ravel()} if pitch < 2 * _RIM_MM else {}
+
+def read_xvi(files: Sequence[Path], settings: Settings) -> InputScan:
+    """Open an XVI export.
+
+    Args:
+        files: Its frames.
+        settings: What the user gave.
+    """
+    folder = files[0].parent
+    present = by_number(files)
+    listing = _read_frame_list(files[0], settings)
+    numbers = _usable_numbers(present, listing, settings)
+    frames = [listing.frames[number] for number in numbers]
+    images = images_of([open_his(present[number]) for number in numbers])
+    protocol = _protocol(folder)
+    gantry_deg = np.array([frame.gantry_deg for frame in frames])
+    offsets_mm = np.array([(frame.v_mm, -frame.u_mm) for frame in frames]) + 0.0  # the sum turns −0 into 0
+    stated = Stated(
+        open_beam=header_value(settings, "open_beam", lambda: _open_beam(protocol)),
+        kvp=header_value(settings, "kvp", lambda: protocol.optional("TubeKV") or listing.kvp or None),
+        angles_deg=np.unwrap(gantry_deg + 90, period=360),  # the kV source leads the gantry
+        detector_offset_mm=offsets_mm,
+        field_mm=_field_mm(images.shape),
+        axis="vertical",
+        values="intensities",
+        saturation=float(FULL_SCALE),
+    )
+
     notes = []
-    if left_out := len(listed) - len(used):
+    left_out = len(listing.frames) - len(frames)
+    if left_out:
         notes.append(
-            f"frames: {len(used)}, less {left_out} unexposed, inactive, missing or under the MV beam"
+            f"frames: {len(frames)}, less {left_out} unexposed, inactive, missing or under the MV beam"
         )
-    if not {"flat", "open_beam"} & settings.keys():
-        notes.append(f"open beam: {stated['open_beam']:.6g}, from the flood field's level and the exposure")
-    if protocol.text("KVFilter", "F0").upper() != "F0" and "bowtie" not in settings:
-        warnings.warn(
+    if not settings.gives_open_beam:
+        notes.append(f"open beam: {stated.open_beam:.6g}, from the flood field's level and the exposure")
+    if protocol.text("KVFilter", _NO_BOWTIE).upper() != _NO_BOWTIE and settings.bowtie is None:
+        warn(
+            "bowtie",
             "the scan was taken through a bowtie, whose thickness the export does not give, so its "
             "hardening is not modelled; give --bowtie and --bowtie-material",
-            DataWarning,
-            stacklevel=2,
         )
-    air = [open_his(file) for file in own_flat(settings, ".his")]
-    inputs = (*lists, *files, *below(folder, "Reconstruction/*"))
-    source = Source(stack, stated, stack_of(air) if air else None, header_files=inputs, notes=tuple(notes))
-    source = with_presets(source, "xvi", settings)
-    return dataclasses.replace(source, linac="Elekta XVI", date=_date(folder, settings))
+    air = [open_his(file) for file in given_air_files(settings, ".his")]
+    scan = InputScan(
+        images=images,
+        stated=stated,
+        flat=images_of(air) if air else None,
+        header_files=(*listing.files, *files, *find_below(folder, "Reconstruction/*")),
+        notes=tuple(notes),
+        linac_format="Elekta XVI",
+    )
+    return dataclasses.replace(with_presets(scan, "xvi", settings), date=_date(folder, settings))
