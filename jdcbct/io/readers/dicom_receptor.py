@@ -63,9 +63,9 @@ def _room_direction(word: str, position: str) -> Float[np.ndarray, " 3"]:
     direction = np.zeros(3)
     for place, letter in enumerate(word):
         patient_axis, letter_sign = _LETTERS[letter]
-        sign_mark, room_axis = POSITIONS[position][patient_axis]
-        room_sign = -1 if sign_mark == "-" else 1
-        direction["zyx".index(room_axis)] += 0.5**place * letter_sign * room_sign
+        in_room = POSITIONS[position][patient_axis]  # such as "-y"
+        room_sign = -1 if in_room.startswith("-") else 1
+        direction["zyx".index(in_room[1])] += 0.5**place * letter_sign * room_sign
     return direction
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jdcbct._util.errors import InputError
 from jdcbct.io.native import hdf5
 from jdcbct.io.native.beam_file import load_beam
+from jdcbct.io.native.flat_fields import load_flats
 from jdcbct.io.native.panel_group import load_panel
-from jdcbct.io.native.scan_file import load_coherent_scatter, load_date, load_flats
+from jdcbct.io.native.scan_file import load_coherent_scatter, load_date
 from jdcbct.io.native.scan_names import check_names
 from jdcbct.io.readers.hdf5_images import hdf5_stack
 from jdcbct.io.readers.input_scan import InputScan

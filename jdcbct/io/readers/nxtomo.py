@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.io.native import hdf5
-from jdcbct.io.native.scan_file import angles_in_degrees
+from jdcbct.io.native.angles import angles_in_degrees
 from jdcbct.io.readers.hdf5_images import hdf5_stack
 from jdcbct.io.readers.input_scan import InputScan
 from jdcbct.io.readers.settings import Settings

@@ -53,7 +53,7 @@ class Stated:
     source_offset_mm: Numbers | None = None
     tilt_deg: float | None = None
     field_mm: Numbers | None = None
-    user_frame: Numbers | None = None
+    user_frame: Any = None
     angles_deg: np.ndarray | None = None
     angle_file: Path | None = None
     theta: np.ndarray | None = None

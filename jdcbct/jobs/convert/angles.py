@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
-from jdcbct.io.native.scan_file import angles_in_degrees
+from jdcbct.io.native.angles import angles_in_degrees
 from jdcbct.io.readers.input_scan import InputScan
 from jdcbct.io.readers.settings import ANGLE_KEYS, Settings
 from jdcbct.io.text.column import ANGLE_NAMES, read_column
