@@ -5,6 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import h5py
 import pytest
 
 import jdcbct
@@ -12,8 +13,11 @@ from jdcbct.cli import main
 from jdcbct.data.doubts import Doubt, warn
 from jdcbct.jobs.course import one_scan, options
 from tests.support import blocks
+from tests.support.painted import painted, rod
 
 RECONSTRUCT = "reconstruct --method uncorrected"
+UNDATED = "the scan has no date"
+EDITED = "edited or damaged"
 
 
 @pytest.fixture(autouse=True)
@@ -33,8 +37,28 @@ def printed(capsys):
     return run
 
 
+def spoil_date(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["date"] = "the day before"
+
+
+def edit_records(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["settings"] += " "
+
+
 def kept(path):
     return [doubt.message for doubt in jdcbct.read_result(path).status.warnings]
+
+
+def test_a_doubt_on_reading_the_scan_is_printed_once_and_kept(printed):
+    spoil_date("scans/a.h5")
+    out, err = printed(f"{RECONSTRUCT} scans/a.h5 -o red.h5")
+    assert err.count(UNDATED) == 1 and "warnings: none" not in out
+    assert sum(UNDATED in message for message in kept("red.h5")) == 1
+
+    out, err = printed("info scans/a.h5")
+    assert err.count(UNDATED) == 1 and "nothing looks wrong" not in out
 
 
 def test_a_doubt_that_a_scan_carries_is_not_printed_again_by_reconstruct(printed, monkeypatch):
@@ -65,6 +89,29 @@ def test_a_doubt_about_a_shared_input_is_printed_once_for_each_scan_and_kept(pri
 
     _, err = printed(f"{RECONSTRUCT} scans/a.h5 -o two.h5 --materials water --beam none.h5", status=2)
     assert err.index("warning: an odd material") < err.index("error: ")
+
+
+def test_a_course_names_the_warnings_that_its_results_do_not_keep(printed):
+    printed(f"{RECONSTRUCT} scans -o red/")
+    Path("red/a.html").touch()
+    out, err = printed(f"{RECONSTRUCT} scans/a.h5 -o red/ --seed 1")
+    assert err.count("shows the result that is being replaced") == 1
+    assert out.count("stale") == 2 and "warnings: none" not in out  # in the summary, and in the table
+    assert not any("being replaced" in message for message in kept("red/a.h5"))
+
+    edit_records("red/b.h5")
+    out, err = printed(f"{RECONSTRUCT} scans/b.h5 -o red/")
+    assert err.count(EDITED) == 1 and "skipped" in out and "damage" in out
+
+
+def test_info_and_qa_count_a_doubt_on_reading_the_result(printed):
+    jdcbct.write_result("red.h5", painted([rod(1.0, 0, 0, 120)], voxel=4, half_length=16))
+    edit_records("red.h5")
+    out, err = printed("info red.h5 --report info.html")
+    assert err.count(EDITED) == 1 and "1 in doubt" in out
+    out, err = printed("qa red.h5 --phantom cylinder --csv qa.csv")
+    assert err.count(EDITED) == 1 and "with 1 warning(s)" in out
+    assert EDITED in Path("info.html").read_text("utf-8") and EDITED in Path("qa.csv").read_text("utf-8")
 
 
 def test_a_warning_of_another_library_is_a_note(printed, monkeypatch):
