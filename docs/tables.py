@@ -10,18 +10,18 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parent
 sys.path.insert(0, str(DOCS.parent))
 
-from jdcbct.data.doubt_codes import CODES, DoubtCode, Stage  # noqa: E402
+from jdcbct.data.doubt_codes import CODES, DoubtCode, Task  # noqa: E402
 from jdcbct.data.tolerances import ToleranceGroup, tolerance_groups  # noqa: E402
 
-STAGE_NAMES = {
-    Stage.READING: "reading",
-    Stage.PREPROCESSING: "preprocessing",
-    Stage.SCAN_CHECKS: "before the image",
-    Stage.IMAGE_CHECKS: "after the image",
-    Stage.PLANNING_CT: "planning CT",
-    Stage.COMMISSIONING: "commissioning",
-    Stage.QA: "phantom QA",
-    Stage.EXPORT: "export",
+TASK_NAMES = {
+    Task.READING: "reading",
+    Task.PREPROCESSING: "preprocessing",
+    Task.SCAN_CHECKS: "before the image",
+    Task.IMAGE_CHECKS: "after the image",
+    Task.PLANNING_CT: "planning CT",
+    Task.COMMISSIONING: "commissioning",
+    Task.QA: "phantom QA",
+    Task.EXPORT: "export",
 }
 
 
@@ -35,9 +35,9 @@ def as_code(names: tuple[str, ...]) -> str:
 
 
 def warning_row(record: DoubtCode) -> list[str]:
-    stages = ", ".join(STAGE_NAMES[stage] for stage in record.stage)
+    tasks = ", ".join(TASK_NAMES[task] for task in record.task)
     if record.raised_early:
-        stages += " (early)"
+        tasks += " (early)"
 
     meaning = record.meaning
     groups = [group.__name__ for group in tolerance_groups() if record.code in group.codes]
@@ -48,12 +48,12 @@ def warning_row(record: DoubtCode) -> list[str]:
     action = record.action
     if record.hides:
         action += f" It hides {as_code(record.hides)}."
-    return [f"`{record.code}`", stages, meaning, action]
+    return [f"`{record.code}`", tasks, meaning, action]
 
 
 def warnings_table() -> str:
     rows = [warning_row(record) for record in CODES.values()]
-    return markdown_table(["Code", "Stage", "What it means", "What is done"], rows)
+    return markdown_table(["Code", "Task", "What it means", "What is done"], rows)
 
 
 def tolerance_section(group: type[ToleranceGroup]) -> str:

@@ -19,8 +19,9 @@ def _load() -> dict[str, object]:
 
 
 def __getattr__(name: str) -> object:
-    if (not name.startswith("_") or name in ("__all__", "__version__")) and name in (names := _load()):
-        return names[name]
+    is_public = not name.startswith("_") or name in ("__all__", "__version__")
+    if is_public and name in _load():
+        return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

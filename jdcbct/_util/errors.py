@@ -70,10 +70,6 @@ def _levels_to_the_caller() -> int:
     return levels
 
 
-def warn_of_data(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
-
-
 def refusal_in(error: Exception) -> str | None:
     """Return what to tell the user of an error that they can mend, or None for a bug."""
     message = str(error)

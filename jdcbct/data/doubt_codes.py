@@ -9,7 +9,7 @@ import enum
 from collections.abc import Iterable
 
 
-class Stage(enum.Flag):
+class Task(enum.Flag):
     """The part of the work that finds a doubt. A code that several parts find has them all, joined by `|`."""
 
     READING = enum.auto()
@@ -28,7 +28,7 @@ class DoubtCode:
 
     Attributes:
         code: The short stable name, which results and files store.
-        stage: The parts of the work that find it.
+        task: The parts of the work that find it.
         meaning: A sentence that says what is wrong. Its thresholds are in `tolerances.py`.
         action: A sentence that says what the package does about it.
         raised_early: Whether `reconstruct` raises it before the image exists. Such a doubt explains whatever
@@ -39,7 +39,7 @@ class DoubtCode:
     """
 
     code: str
-    stage: Stage
+    task: Task
     meaning: str
     action: str = "Nothing is changed."
     raised_early: bool = False
@@ -58,14 +58,14 @@ _GEOMETRY_IN_DOUBT = "the geometry is in doubt"
 _RECORDS = (
     DoubtCode(
         "refused",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="`convert` or `info` found that `reconstruct` would refuse the scan.",
         action="The other checks of the scan do not run.",
         raised_early=True,
     ),
     DoubtCode(
         "direction",
-        Stage.READING | Stage.SCAN_CHECKS,
+        Task.READING | Task.SCAN_CHECKS,
         meaning="The data fit the opposite direction of rotation better, or `convert` cannot confirm the "
         "stated one.",
         action="Nothing is changed. `jdcbct convert --find-axis` corrects it where the data can tell.",
@@ -75,53 +75,53 @@ _RECORDS = (
     ),
     DoubtCode(
         "arc",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="The views cover a shorter arc than the object needs.",
         raised_early=True,
     ),
     DoubtCode(
         "unusable",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="A large share of the pixels hold no positive number.",
         action="They are masked.",
         raised_early=True,
     ),
     DoubtCode(
         "flat",
-        Stage.READING | Stage.SCAN_CHECKS,
+        Task.READING | Task.SCAN_CHECKS,
         meaning="The flat field has another exposure than the views, or it is missing or saturated.",
         action="Where the open beam can be measured, each view is scaled to match it.",
         raised_early=True,
     ),
     DoubtCode(
         "overlap",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="So few columns of an offset panel lie past the rotation axis that rings are likely.",
         raised_early=True,
     ),
     DoubtCode(
         "slant",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="The beam is far from perpendicular to the rotation axis, as in laminography.",
         raised_early=True,
     ),
-    DoubtCode("not-finite", Stage.IMAGE_CHECKS, meaning="The volume holds NaN or infinite values."),
+    DoubtCode("not-finite", Task.IMAGE_CHECKS, meaning="The volume holds NaN or infinite values."),
     DoubtCode(
         "panel",
-        Stage.PREPROCESSING,
+        Task.PREPROCESSING,
         meaning="Removing the panel's effects and applying them again does not give the counts back.",
         action="The effects are removed all the same.",
     ),
-    DoubtCode("empty", Stage.IMAGE_CHECKS, meaning="The volume is nearly empty."),
+    DoubtCode("empty", Task.IMAGE_CHECKS, meaning="The volume is nearly empty."),
     DoubtCode(
         "beam",
-        Stage.READING | Stage.IMAGE_CHECKS,
+        Task.READING | Task.IMAGE_CHECKS,
         meaning="The stated beam is doubtful: it is only a header's nominal one, or most of the image is "
         "very far in density from every material of the attenuation curve.",
     ),
     DoubtCode(
         "glare",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="The open beam darkens toward the object as it would with glare that the scan does not "
         "state.",
         hides=("field", "level", "spectrum"),
@@ -129,27 +129,27 @@ _RECORDS = (
     ),
     DoubtCode(
         "field",
-        Stage.PREPROCESSING | Stage.IMAGE_CHECKS,
+        Task.PREPROCESSING | Task.IMAGE_CHECKS,
         meaning="The rows seem to be cropped from a larger beam, and the scan does not state its size.",
         action="The beam is taken to end at the stored rows.",
     ),
     DoubtCode(
         "angles",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="The views fit the image better at other angles than the stated ones.",
         hides=_STRAY_SIGNAL,
         hiding_reason=_GEOMETRY_IN_DOUBT,
     ),
     DoubtCode(
         "motion",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="Some views fit the image better when shifted, so the object moved or the gantry flexed.",
         hides=("spectrum",),
         hiding_reason="the motion hides it",
     ),
     DoubtCode(
         "axis",
-        Stage.READING | Stage.SCAN_CHECKS | Stage.IMAGE_CHECKS,
+        Task.READING | Task.SCAN_CHECKS | Task.IMAGE_CHECKS,
         meaning="The rotation axis is not where the geometry says, or `convert` cannot confirm its place.",
         action="Nothing is changed. `jdcbct convert --find-axis` corrects it where the data can tell.",
         hides=_STRAY_SIGNAL,
@@ -157,13 +157,13 @@ _RECORDS = (
     ),
     DoubtCode(
         "tilt",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="The image of the rotation axis leans on the panel.",
         action="Nothing is changed. `jdcbct convert --find-axis` corrects it.",
     ),
     DoubtCode(
         "grid",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="The scatter beside the object has the predicted shape but is much weaker, as behind an "
         "anti-scatter grid that the scan does not state.",
         hides=("field", "level", "spectrum"),
@@ -171,96 +171,96 @@ _RECORDS = (
     ),
     DoubtCode(
         "spectrum",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="The scatter beside the object is stronger or weaker than predicted, so the spectrum is "
         "likely not the stated one.",
     ),
     DoubtCode(
         "saturation",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="Some pixels are saturated.",
         action="They are masked.",
     ),
     DoubtCode(
         "registration",
-        Stage.PLANNING_CT,
+        Task.PLANNING_CT,
         meaning="The scan's position in the planning CT is uncertain.",
         action="The position that was found is used.",
     ),
     DoubtCode(
         "truncation",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="A body, and not only a couch, reaches outside the field of view. With a planning CT, this "
         "is raised only if the matter outside differs from the CT.",
         action="The outer part is estimated.",
     ),
     DoubtCode(
         "corners",
-        Stage.PREPROCESSING,
+        Task.PREPROCESSING,
         meaning="The object reaches well into the corners that a tilted panel leaves unmeasured.",
         action="It is continued there along the rotation axis, as it is without the warning.",
     ),
-    DoubtCode("too-dense", Stage.IMAGE_CHECKS, meaning="Part of the volume is denser than steel."),
+    DoubtCode("too-dense", Task.IMAGE_CHECKS, meaning="Part of the volume is denser than steel."),
     DoubtCode(
         "materials",
-        Stage.PREPROCESSING | Stage.IMAGE_CHECKS,
+        Task.PREPROCESSING | Task.IMAGE_CHECKS,
         meaning="Most of the image has the density of none of the attenuation curve's materials, or the beam "
         "cannot tell two of those materials apart.",
     ),
     DoubtCode(
         "level",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="Every pixel has a constant offset, as with a missing or wrong dark field.",
         action="The offset is estimated and removed, though not exactly.",
     ),
     DoubtCode(
         "length",
-        Stage.IMAGE_CHECKS | Stage.PLANNING_CT,
+        Task.IMAGE_CHECKS | Task.PLANNING_CT,
         meaning="The beam lights a part of the body that neither the stored rows nor a planning CT show.",
         action="The body is taken to be as long as it is wide, or the CT's last slices are repeated.",
     ),
     DoubtCode(
         "ct-table",
-        Stage.PLANNING_CT | Stage.EXPORT,
+        Task.PLANNING_CT | Task.EXPORT,
         meaning="The table from a planning CT's Hounsfield units to density is missing, doubtful or too "
         "short.",
         action="A generic table stands in for a missing one, and a short one is extended.",
     ),
     DoubtCode(
         "scanner",
-        Stage.PREPROCESSING,
+        Task.PREPROCESSING,
         meaning="There was a warning when the scanner was commissioned.",
         action="The scanner file is used.",
     ),
     DoubtCode(
         "bowtie",
-        Stage.PREPROCESSING,
+        Task.PREPROCESSING,
         meaning="The flat field shows a bowtie filter that the scan does not state.",
         action="One of aluminium is inferred from the flat field.",
     ),
     DoubtCode(
         "open-beam",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="Even the brightest pixels are much darker than the flat field.",
     ),
     DoubtCode(
         "scatter",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="The estimated scatter takes up the whole signal in part of the object's shadow.",
     ),
     DoubtCode(
         "misfit",
-        Stage.IMAGE_CHECKS | Stage.COMMISSIONING,
+        Task.IMAGE_CHECKS | Task.COMMISSIONING,
         meaning="The final model does not explain the measured line integrals.",
     ),
     DoubtCode(
         "convergence",
-        Stage.IMAGE_CHECKS | Stage.COMMISSIONING,
+        Task.IMAGE_CHECKS | Task.COMMISSIONING,
         meaning="The image, or the fit of a scanner, was still changing in the last iteration.",
     ),
     DoubtCode(
         "metal",
-        Stage.IMAGE_CHECKS,
+        Task.IMAGE_CHECKS,
         meaning="The image holds metal.",
         action="It is read as the attenuation curve's metal, which is titanium by default.",
         hides=("angles", "motion"),
@@ -268,112 +268,112 @@ _RECORDS = (
     ),
     DoubtCode(
         "frames",
-        Stage.PREPROCESSING,
+        Task.PREPROCESSING,
         meaning="A frame is blank, shows only the open beam, or does not follow from its neighbours.",
         action="It is left out.",
     ),
     DoubtCode(
         "pixels",
-        Stage.READING | Stage.PREPROCESSING,
+        Task.READING | Task.PREPROCESSING,
         meaning="A pixel is stuck, hot or dead.",
         action="It is left out of every view.",
     ),
     DoubtCode(
         "masked",
-        Stage.SCAN_CHECKS,
+        Task.SCAN_CHECKS,
         meaning="A few pixels hold no positive number.",
         action="They are masked.",
     ),
     DoubtCode(
         "geometry",
-        Stage.READING,
+        Task.READING,
         meaning="A stated geometry looks implausible, or a part of it can only be approximated.",
         action="The message says what is used.",
     ),
     DoubtCode(
         "values",
-        Stage.READING,
+        Task.READING,
         meaning="The values of pixels, angles or a spectrum look wrong for what they are taken to be.",
         action="The message says how they are taken.",
     ),
     DoubtCode(
         "conflict",
-        Stage.READING,
+        Task.READING,
         meaning="A source disagrees with itself, or with a setting that you gave.",
         action="The message says which value is used.",
     ),
     DoubtCode(
         "assumed",
-        Stage.READING,
+        Task.READING,
         meaning="Something that is needed is not stated.",
         action="It is guessed, and the message gives the guess.",
     ),
     DoubtCode(
         "ignored",
-        Stage.READING,
+        Task.READING,
         meaning="A source or a setting holds something that cannot be used.",
         action="It is left out.",
     ),
     DoubtCode(
         "damage",
-        Stage.READING,
+        Task.READING,
         meaning="A file is damaged, or may be.",
         action="What can be read is used.",
     ),
     DoubtCode(
         "ct",
-        Stage.PLANNING_CT,
+        Task.PLANNING_CT,
         meaning="A planning CT has a flaw.",
         action="The CT is used, and the message says how.",
     ),
     DoubtCode(
         "coverage",
-        Stage.EXPORT,
+        Task.EXPORT,
         meaning="The result does not record which voxels the scan determines.",
         action="The whole grid is taken as determined.",
     ),
     DoubtCode(
         "cut-body",
-        Stage.EXPORT,
+        Task.EXPORT,
         meaning="The scan misses part of the body or couch that the planning CT shows.",
         action="The export is empty there. `--fill` takes that part from the CT.",
     ),
     DoubtCode(
         "export",
-        Stage.EXPORT,
+        Task.EXPORT,
         meaning="Something is lost or missing in an export.",
         action="The export is written without it.",
     ),
-    DoubtCode("stale", Stage.EXPORT, meaning="An output that is already on disk is out of date."),
+    DoubtCode("stale", Task.EXPORT, meaning="An output that is already on disk is out of date."),
     DoubtCode(
         "size",
-        Stage.COMMISSIONING,
+        Task.COMMISSIONING,
         meaning="A cylinder's shadows are too wide or too narrow for its stated diameter.",
     ),
     DoubtCode(
         "data sheet",
-        Stage.COMMISSIONING,
+        Task.COMMISSIONING,
         meaning="A fitted property of the scanner is far from the stated one.",
         action="The fitted value is used.",
     ),
-    DoubtCode("edge", Stage.COMMISSIONING, meaning="The fitted glare does not explain the edge image."),
-    DoubtCode("step", Stage.COMMISSIONING, meaning="The fitted lag does not explain the step response."),
+    DoubtCode("edge", Task.COMMISSIONING, meaning="The fitted glare does not explain the edge image."),
+    DoubtCode("step", Task.COMMISSIONING, meaning="The fitted lag does not explain the step response."),
     DoubtCode(
         "qa-body",
-        Stage.QA,
+        Task.QA,
         meaning="The phantom's body is not on the result's attenuation curve, so its scatter was misjudged.",
     ),
     DoubtCode(
         "qa-insert",
-        Stage.QA,
+        Task.QA,
         meaning="An insert is not where the phantom's description puts it.",
         action="That insert fails.",
     ),
-    DoubtCode("qa-size", Stage.QA, meaning="The phantom does not have the size of its description."),
-    DoubtCode("qa-coarse", Stage.QA, meaning="The voxels are too coarse for the smallest insert."),
+    DoubtCode("qa-size", Task.QA, meaning="The phantom does not have the size of its description."),
+    DoubtCode("qa-coarse", Task.QA, meaning="The voxels are too coarse for the smallest insert."),
     DoubtCode(
         "qa-beam",
-        Stage.QA,
+        Task.QA,
         meaning="The result does not record its beam.",
         action="The predictions assume a typical one.",
     ),

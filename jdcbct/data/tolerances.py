@@ -1,4 +1,4 @@
-"""The table of tolerances: every threshold by which the package decides to warn, to refuse or to repair.
+"""The tolerances: the thresholds by which a scan, a result or a fit is doubted, refused or repaired.
 
 Each class groups the thresholds that serve some codes of `doubt_codes.py`, and each entry is one threshold:
 
@@ -537,3 +537,67 @@ class FitTolerances(ToleranceGroup):
         "Sound scans are fitted better than this plus their noise.")
     max_last_change_red = Tolerance(0.01, "RED",
         "The last iteration's RMS change must be smaller. A longer step, as after a coarse level, scales it.")
+
+
+class RegistrationTolerances(ToleranceGroup):
+    """These decide whether a scan's pose in a planning CT is accepted, doubted or refused."""
+
+    codes = ("registration", "length")
+    usual_agreement = Tolerance(0.7, "correlation",
+        "The right pose of the same patient reaches this, so less is warned of.")
+    min_agreement = Tolerance(0.5, "correlation",
+        "A wrong pose or another body stays below this, and is refused.")
+    clearly_better = Tolerance(0.05, "correlation",
+        "A mirror image that agrees better by this much means that the scan is mirrored.")
+    min_fall = Tolerance(0.03, "of the agreement",
+        "If moving the pose by one coarse voxel costs less, the anatomy does not fix it.")
+    max_turn_deg = Tolerance(15.0, "degrees",
+        "A patient is not set up this far from how they lay in the CT.")
+    max_copied_share = Tolerance(0.2, "of the irradiated body",
+        "So much may be a copy of the CT's end slices before its scatter is in doubt.")
+
+
+class ExportTolerances(ToleranceGroup):
+    """These decide what an export onto a planning CT warns of."""
+
+    codes = ("cut-body", "ct-table")
+    max_missed_share = Tolerance(0.002, "of the CT's matter",
+        "Less is only the edge of the result's grid, and not a body that is cut.")
+    max_beyond_table_red = Tolerance(0.01, "RED",
+        "A voxel that passes the table's last row by less is lost in the noise.")
+
+
+class CommissioningTolerances(ToleranceGroup):
+    """These decide whether a fit to cylinders, an edge and a step response is trusted."""
+
+    codes = ("misfit", "size", "data sheet", "edge", "step")
+    max_cylinder_misfit = Tolerance(0.015, "line integral",
+        "A larger mean misfit in any band of chords means that the model or the cylinder is not as stated.")
+    useless_cylinder_misfit = Tolerance(0.1, "line integral",
+        "From this misfit on, no scanner is returned.")
+    max_edge_misfit = Tolerance(0.002, "of the open beam",
+        "A larger mean misfit in any band of the edge image means that the glare is not explained.")
+    max_deviation = Tolerance(3.0, "standard deviations",
+        "A fitted number that lies further from its prior contradicts the data sheet.")
+    max_calibration_misfit = Tolerance(0.015, "line integral",
+        "This is the largest mean misfit that `calibrate` accepts in any tenth of the diameter.")
+    max_shadow_width_error = Tolerance(0.02, "of the diameter",
+        "If the shadow differs by more, `calibrate` doubts the stated diameter or distances.")
+    max_step_misfit = Tolerance(0.005, "of the signal with the beam on",
+        "A larger RMS misfit means that the step response is not lag alone.")
+    max_first_frame_lag = Tolerance(0.3, "of the signal",
+        "No panel holds back more, so such a step response is refused.")
+    max_signal_left = Tolerance(0.015, "of the signal with the beam on",
+        "A step response that never falls below this is too short, or holds a dark level.")
+
+
+class PhantomTolerances(ToleranceGroup):
+    """These decide when phantom QA doubts its own verdict. The limits of that verdict are the user's."""
+
+    codes = ("qa-body", "qa-size", "qa-insert")
+    max_body_off_curve = Tolerance(0.03, "of its RED",
+        "If the body must read further off on the result's curve, its scatter is misjudged.")
+    max_size_error = Tolerance(0.02, "of the length",
+        "A length in the image that differs more from the described one points to a wrong geometry.")
+    min_found_share = Tolerance(2 / 3, "of the inserts that stand out",
+        "With fewer in their places, this is another phantom. The rest are reported as misplaced.")

@@ -31,7 +31,7 @@ class Inspection(NamedTuple):
         saturated_pixels: How many of those are saturated.
         exposure: Each view's exposure over the flat field's: stated, measured, or one if the tube is steady.
         open_weight: The weight of each node in its view's measurement of the open beam.
-        beside: The transmission that those weights give, or else the stated output, or else one.
+        open_ratio: The transmission that those weights give, or else the stated output, or else one.
         tube_moved: Whether the tube's output varies, so that `exposure` is the measured one.
         lines: The uncorrected line integrals at the nodes.
         side_lines: The same in the outermost lit columns on either side.
@@ -46,7 +46,7 @@ class Inspection(NamedTuple):
     saturated_pixels: int
     exposure: Float[np.ndarray, " views"]
     open_weight: Float[np.ndarray, "views r c"]
-    beside: Float[np.ndarray, " views"]
+    open_ratio: Float[np.ndarray, " views"]
     tube_moved: bool
     lines: Float[np.ndarray, "views r c"]
     side_lines: Float[np.ndarray, "views r 2"]
@@ -93,7 +93,7 @@ def inspect(scan: Scan) -> Inspection:
         saturated_pixels=binned.saturated_pixels,
         exposure=exposure,
         open_weight=tube.node_weight,
-        beside=tube.level,
+        open_ratio=tube.level,
         tube_moved=tube.varies,
         lines=lines,
         side_lines=_line_integrals(binned.side_transmission, exposure),

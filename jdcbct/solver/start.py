@@ -13,7 +13,7 @@ from jdcbct.solver.backdrop import BeyondDomain
 from jdcbct.solver.correction import corrected_lines
 from jdcbct.solver.metal import holds_metal
 from jdcbct.solver.problem import Problem
-from jdcbct.solver.state import Drift, Fit, Renewal, State
+from jdcbct.solver.state import DataFit, Drift, Renewal, State
 from jdcbct.solver.subsets import Subset, over_subsets
 
 
@@ -54,7 +54,7 @@ def initial_state(problem: Problem, metal_over_bone: float) -> State:
         has_metal=holds_metal(attenuation, problem, metal_over_bone),
         drift=Drift(additive_level=jnp.float32(0), tube_moved=jnp.zeros((), bool)),
         renewal=Renewal(change=jnp.float32(0), is_stale=jnp.zeros((), bool)),
-        fit=Fit(misfit=zeros, residual=jnp.float32(jnp.inf), subsets_done=jnp.int32(0)),
+        fit=DataFit(misfit=zeros, residual=jnp.float32(jnp.inf), subsets_done=jnp.int32(0)),
         memory=None,
         beyond_domain=BeyondDomain(),
     )

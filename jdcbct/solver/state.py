@@ -35,7 +35,7 @@ class Renewal(eqx.Module):
     """Whether there is no estimate yet, or the image that it came from has since proved wrong."""
 
 
-class Fit(eqx.Module):
+class DataFit(eqx.Module):
     """What `sweep` records."""
 
     misfit: Float[Any, "views r c"]
@@ -70,7 +70,7 @@ class State(eqx.Module, ReleasedState):
     has_metal: Bool[Any, ""]
     drift: Drift
     renewal: Renewal
-    fit: Fit
+    fit: DataFit
     memory: Any
     beyond_domain: BeyondDomain
 
@@ -83,7 +83,7 @@ class State(eqx.Module, ReleasedState):
         has_metal: Any,
         drift: Drift,
         renewal: Renewal,
-        fit: Fit,
+        fit: DataFit,
         memory: Any,
         beyond_domain: BeyondDomain,
         **released: Any,

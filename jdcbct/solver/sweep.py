@@ -14,7 +14,7 @@ from jdcbct.solver.correction import SHADOW
 from jdcbct.solver.parts import Prior, call_part
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
-from jdcbct.solver.state import Fit, State, as_estimated
+from jdcbct.solver.state import DataFit, State, as_estimated
 from jdcbct.solver.subsets import Subset, over_subsets
 
 Constrain = Callable[[Array], Array]
@@ -132,7 +132,7 @@ def sweep_image(
         count=visits,
     )
     residual = root_mean(records.squared_misfit, records.shadow_pixels)
-    fit = Fit(records.misfit, residual, state.fit.subsets_done + visits)
+    fit = DataFit(records.misfit, residual, state.fit.subsets_done + visits)
     return end.image, state.replace(memory=end.memory, scatter=records.scatter, fit=fit)
 
 

@@ -12,7 +12,7 @@ from pydicom import uid
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.io.damage import decoding
-from jdcbct.io.dicom.frames import Frame, frames_of
+from jdcbct.io.dicom.frames import DicomFrame, frames_of
 
 _CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 _MOST_FILES = 20_000  # more is an archive, which would take minutes to search
@@ -36,7 +36,7 @@ def _files_in(folder: Path, with_subfolders: bool) -> Iterator[Path]:
         yield from filter(Path.is_file, paths)
 
 
-def _slices_in(path: Path, pixel_starts: PixelStarts) -> list[Frame]:
+def _slices_in(path: Path, pixel_starts: PixelStarts) -> list[DicomFrame]:
     """The CT slices in a file, whose start is added to `pixel_starts`.
 
     There are none in a plan, a dose, a scout or a file that is not DICOM.
@@ -65,9 +65,9 @@ def _slices_in(path: Path, pixel_starts: PixelStarts) -> list[Frame]:
     return frames_of(header, path)
 
 
-def _series_in(folder: Path, pixel_starts: PixelStarts, with_subfolders: bool) -> list[list[Frame]]:
+def _series_in(folder: Path, pixel_starts: PixelStarts, with_subfolders: bool) -> list[list[DicomFrame]]:
     """The slices of each series that has two or more. A second copy of a file is passed over."""
-    by_series: dict[Any, dict[Any, Frame]] = collections.defaultdict(dict)
+    by_series: dict[Any, dict[Any, DicomFrame]] = collections.defaultdict(dict)
     for path in _files_in(folder, with_subfolders):
         for frame in _slices_in(path, pixel_starts):
             instance = frame.get("SOPInstanceUID") or frame.path
@@ -76,7 +76,7 @@ def _series_in(folder: Path, pixel_starts: PixelStarts, with_subfolders: bool) -
     return [list(images.values()) for images in by_series.values() if len(images) > 1]
 
 
-def _candidates(path: Path, pixel_starts: PixelStarts) -> list[list[Frame]]:
+def _candidates(path: Path, pixel_starts: PixelStarts) -> list[list[DicomFrame]]:
     """Each series that the path may stand for."""
     if path.is_dir() or path.name.upper() == "DICOMDIR":
         folder = path if path.is_dir() else path.parent
@@ -94,13 +94,13 @@ def _candidates(path: Path, pixel_starts: PixelStarts) -> list[list[Frame]]:
     return [series for series in in_folder if series[0].get("SeriesInstanceUID") == wanted]
 
 
-def _describe(series: list[Frame]) -> str:
+def _describe(series: list[DicomFrame]) -> str:
     first = series[0]
     description = str(first.get("SeriesDescription") or "")
     return f"{str(first.path)!r} (series {first.get('SeriesNumber')}, {description!r}, {len(series)} slices)"
 
 
-def find_series(path: Path) -> tuple[list[Frame], PixelStarts]:
+def find_series(path: Path) -> tuple[list[DicomFrame], PixelStarts]:
     """The slices of the one CT series at a path, in no order, and where their files' pixels start.
 
     Args:

@@ -17,7 +17,7 @@ from jdcbct.data.planning_ct import PlanningCt
 from jdcbct.io.ct.finding import PixelStarts, find_series
 from jdcbct.io.ct.stacking import even_slice_indices, stacked
 from jdcbct.io.damage import decoding
-from jdcbct.io.dicom.frames import Frame, frames_of, values
+from jdcbct.io.dicom.frames import DicomFrame, frames_of, values
 from jdcbct.io.readers.dicom_pixels import Scale, scales_of, stack_of
 from jdcbct.io.volumes.volume import POSITIONS
 
@@ -34,11 +34,11 @@ def _without_false_padding(scale: Scale) -> Scale:
     return dataclasses.replace(scale, padding=None) if lowest_hu < padding_hu < highest_hu else scale
 
 
-def _scales_to_hounsfield(frames: Sequence[Frame]) -> list[Scale]:
+def _scales_to_hounsfield(frames: Sequence[DicomFrame]) -> list[Scale]:
     for rescale_type in values(frames, "RescaleType"):
         if rescale_type and not str(rescale_type).upper().startswith(_HOUNSFIELD_TYPES):
             raise InputError(f"{frames[0].path} holds {rescale_type!r}, not HU; give the CT itself")
-    return [_without_false_padding(scale) for scale in scales_of(frames, {})]
+    return [_without_false_padding(scale) for scale in scales_of(frames)]
 
 
 def _pixels_of_old_file(path: Path) -> np.ndarray:
@@ -49,7 +49,7 @@ def _pixels_of_old_file(path: Path) -> np.ndarray:
         return image.pixel_array
 
 
-def _read_hounsfield(slices: Sequence[Frame], pixel_starts: PixelStarts) -> Float[np.ndarray, "z y x"]:
+def _read_hounsfield(slices: Sequence[DicomFrame], pixel_starts: PixelStarts) -> Float[np.ndarray, "z y x"]:
     """The slices' HU, with NaN for padding. Each file is decoded once, in the order of its own frames."""
     frames_by_file = {frame.path: frames_of(frame.header, frame.path) for frame in slices if frame.index == 0}
     stored = [frame for frames in frames_by_file.values() for frame in frames]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.io.damage import decoding
-from jdcbct.io.dicom.frames import Frame, values
+from jdcbct.io.dicom.frames import DicomFrame, values
 
 # These allow for the decimals that writers keep of a direction cosine, a pixel size and a position.
 _COSINE_ROUNDING = 1e-3
@@ -34,12 +34,14 @@ class SliceStack(NamedTuple):
         pixel_steps_mm: Its columns are the steps in LPS to the next column and to the next row of a slice.
     """
 
-    slices: list[Frame]
+    slices: list[DicomFrame]
     corners_mm: Float[np.ndarray, "z 3"]
     pixel_steps_mm: Float[np.ndarray, "3 2"]
 
 
-def _required_numbers(slices: Sequence[Frame], keyword: str, size: int) -> Float[np.ndarray, "slices size"]:
+def _required_numbers(
+    slices: Sequence[DicomFrame], keyword: str, size: int
+) -> Float[np.ndarray, "slices size"]:
     table = np.empty((len(slices), size))
     for index, frame in enumerate(slices):
         with decoding(frame.path):
@@ -50,7 +52,7 @@ def _required_numbers(slices: Sequence[Frame], keyword: str, size: int) -> Float
     return table
 
 
-def stacked(slices: list[Frame], path: Path) -> SliceStack:
+def stacked(slices: list[DicomFrame], path: Path) -> SliceStack:
     """Put the slices in order. They must share their orientation and size; a refusal names `path`."""
     cosines = _required_numbers(slices, "ImageOrientationPatient", 6)
     # A reformatted series may start with one picture of where its slices lie.
@@ -83,7 +85,7 @@ def stacked(slices: list[Frame], path: Path) -> SliceStack:
     )
 
 
-def _check_none_is_missing(slices: Sequence[Frame], gaps_mm: Float[np.ndarray, " gaps"]) -> None:
+def _check_none_is_missing(slices: Sequence[DicomFrame], gaps_mm: Float[np.ndarray, " gaps"]) -> None:
     """A scan of several thicknesses numbers its slices without a gap, and none is thinner than its step."""
     instance_numbers = [int(frame.get("InstanceNumber") or 0) + frame.index for frame in slices]
     are_consecutive = np.abs(np.diff(instance_numbers)) == 1

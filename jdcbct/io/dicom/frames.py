@@ -18,7 +18,7 @@ _RT_IMAGE_CLASS = "1.2.840.10008.5.1.4.1.1.481.1"
 
 
 @dataclasses.dataclass(frozen=True)
-class Frame:
+class DicomFrame:
     """One image in a DICOM file.
 
     Attributes:
@@ -100,7 +100,7 @@ def _exposures(header: Any, count: int, path: Path) -> list[list[Any]]:
     return by_frame
 
 
-def frames_of(header: Any, path: Path) -> list[Frame]:
+def frames_of(header: Any, path: Path) -> list[DicomFrame]:
     """The frames of the file at `path`, whose data set is `header`."""
     with decoding(path):
         count = int(header.get("NumberOfFrames") or 1)
@@ -112,11 +112,11 @@ def frames_of(header: Any, path: Path) -> list[Frame]:
         frames = []
         for index, exposures in enumerate(_exposures(header, count, path)):
             own = _data_sets_in([groups[index]]) if groups else []
-            frames.append(Frame(path, index, (*exposures, *own, *shared, header)))
+            frames.append(DicomFrame(path, index, (*exposures, *own, *shared, header)))
         return frames
 
 
-def values(frames: Sequence[Frame], *keywords: str) -> list[Any]:
+def values(frames: Sequence[DicomFrame], *keywords: str) -> list[Any]:
     """For each frame, the first of these attributes that is there and not empty, or None."""
     from pydicom.datadict import tag_for_keyword
 
@@ -130,7 +130,7 @@ def values(frames: Sequence[Frame], *keywords: str) -> list[Any]:
     return found
 
 
-def numbers(frames: Sequence[Frame], *keywords: str, size: int = 1) -> Float[np.ndarray, "frames *size"]:
+def numbers(frames: Sequence[DicomFrame], *keywords: str, size: int = 1) -> Float[np.ndarray, "frames *size"]:
     """Like `values`, for attributes of `size` numbers each, with NaN in place of None."""
     wanted = "a number" if size == 1 else f"{size} numbers"
     refusal = InputError(
@@ -147,7 +147,9 @@ def numbers(frames: Sequence[Frame], *keywords: str, size: int = 1) -> Float[np.
     return table[:, 0] if size == 1 else table
 
 
-def positive(frames: Sequence[Frame], *keywords: str, size: int = 1) -> Float[np.ndarray, "frames *size"]:
+def positive(
+    frames: Sequence[DicomFrame], *keywords: str, size: int = 1
+) -> Float[np.ndarray, "frames *size"]:
     """Like `numbers`, for quantities that writers set to zero when they do not know them."""
     table = numbers(frames, *keywords, size=size)
     return np.where(table > 0, table, np.nan)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -132,9 +132,9 @@ def load_coherent_scatter(file: h5py.File) -> str:
     return hdf5.attribute(file, "coherent_scatter", "molecular").lower()
 
 
-def load_date(file: h5py.File, settings: Mapping[str, Any] = {}) -> str:
-    """The date of an open scan file in ISO 8601, or empty text. A "date" in `settings` replaces it."""
-    return stated_date(hdf5.attribute(file, "date"), f"the attribute `date` of {file.filename}", settings)
+def load_date(file: h5py.File) -> str:
+    """The date of an open scan file in ISO 8601, or empty text."""
+    return stated_date(hdf5.attribute(file, "date"), f"the attribute `date` of {file.filename}")
 
 
 def _saturation_level(file: h5py.File) -> float:

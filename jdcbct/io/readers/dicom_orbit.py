@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.geometry.tilt import MAX_TILT_DEG
-from jdcbct.io.dicom.frames import Frame, known, numbers, values
+from jdcbct.io.dicom.frames import DicomFrame, known, numbers, values
 from jdcbct.io.readers.angles import wrapped_deg
 
 _OUT_OF_PLANE_ANGLES = (
@@ -33,7 +33,7 @@ _MOST_TABLE_MOTION = 1  # in mm or in degrees
 _UNREMARKED_TABLE_ANGLE_DEG = 1
 
 
-def _per_frame(frames: Sequence[Frame], keyword: str) -> Float[np.ndarray, " views"]:
+def _per_frame(frames: Sequence[DicomFrame], keyword: str) -> Float[np.ndarray, " views"]:
     """An angle or a position, with the increments by which a multi-frame angiogram moves it."""
     if keyword.endswith("Increment"):
         result = np.zeros(len(frames))
@@ -59,7 +59,7 @@ def _per_frame(frames: Sequence[Frame], keyword: str) -> Float[np.ndarray, " vie
     return result
 
 
-def _check_in_plane(frames: Sequence[Frame], keyword: str) -> None:
+def _check_in_plane(frames: Sequence[DicomFrame], keyword: str) -> None:
     angles_deg = wrapped_deg(known(_per_frame(frames, keyword)))
     largest_deg = np.abs(angles_deg).max(initial=0)
     if largest_deg > _MOST_OUT_OF_PLANE_DEG:
@@ -75,7 +75,7 @@ def _check_in_plane(frames: Sequence[Frame], keyword: str) -> None:
         )
 
 
-def _check_table_still(frames: Sequence[Frame], keyword: str) -> None:
+def _check_table_still(frames: Sequence[DicomFrame], keyword: str) -> None:
     positions = known(_per_frame(frames, keyword))
     if not len(positions):
         return
@@ -91,7 +91,7 @@ def _check_table_still(frames: Sequence[Frame], keyword: str) -> None:
         )
 
 
-def check_orbit(frames: Sequence[Frame], angles_given: bool) -> None:
+def check_orbit(frames: Sequence[DicomFrame], angles_given: bool) -> None:
     """Refuse an orbit that is not a circle about a still object, and warn of one that is nearly so.
 
     Args:
@@ -113,7 +113,7 @@ def check_orbit(frames: Sequence[Frame], angles_given: bool) -> None:
         )
 
 
-def warn_unless_patient_lies_straight(frames: Sequence[Frame]) -> None:
+def warn_unless_patient_lies_straight(frames: Sequence[DicomFrame]) -> None:
     """An RT Image's angles are the room's, and a scan file does not record how the patient lay in it."""
     position = frames[0].get("PatientPosition")
     if position not in (None, "HFS"):
@@ -131,7 +131,7 @@ def warn_unless_patient_lies_straight(frames: Sequence[Frame]) -> None:
             )
 
 
-def header_angles_deg(frames: Sequence[Frame], angles_given: bool) -> Float[np.ndarray, " views"]:
+def header_angles_deg(frames: Sequence[DicomFrame], angles_given: bool) -> Float[np.ndarray, " views"]:
     """Each view's angle in our convention, with NaN where the header has none.
 
     Args:

@@ -13,7 +13,7 @@ from jaxtyping import Float, Integer
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.io.damage import decoding
-from jdcbct.io.dicom.frames import Frame, numbers, values
+from jdcbct.io.dicom.frames import DicomFrame, numbers, values
 from jdcbct.io.readers.settings import NO_SETTINGS, Settings
 from jdcbct.io.readers.stack import Stack, joined
 
@@ -73,7 +73,7 @@ class Scale:
         return signal
 
 
-def _linearising_item(frame: Frame) -> Any:
+def _linearising_item(frame: DicomFrame) -> Any:
     """The item of a look-up table that makes the pixels linear in the signal, or None."""
     for item in frame.get("PixelIntensityRelationshipLUTSequence") or ():
         if item.get("LUTFunction") == "TO_LINEAR":
@@ -86,7 +86,7 @@ def _linearising_item(frame: Frame) -> Any:
     return None
 
 
-def _table(item: Any, frame: Frame) -> Float[np.ndarray, " entries"]:
+def _table(item: Any, frame: DicomFrame) -> Float[np.ndarray, " entries"]:
     count = item.LUTDescriptor[0] % 2**16
     if count == 0:  # DICOM's way to write 65,536
         count = 2**16
@@ -102,7 +102,7 @@ def _table(item: Any, frame: Frame) -> Float[np.ndarray, " entries"]:
     return np.array(entries, np.float32).ravel()
 
 
-def _nonlinearity(frame: Frame, slope: float, will_invert: bool) -> str | None:
+def _nonlinearity(frame: DicomFrame, slope: float, will_invert: bool) -> str | None:
     """Why rescaled values are not proportional to the signal, or None if they are."""
     relationship = frame.get("PixelIntensityRelationship")
     if relationship not in (None, "LIN"):
@@ -121,7 +121,7 @@ def _nonlinearity(frame: Frame, slope: float, will_invert: bool) -> str | None:
     return None
 
 
-def _paddings(frames: Sequence[Frame]) -> list[tuple[float, float] | None]:
+def _paddings(frames: Sequence[DicomFrame]) -> list[tuple[float, float] | None]:
     pad_values = numbers(frames, "PixelPaddingValue")
     range_limits = numbers(frames, "PixelPaddingRangeLimit")
     return [
@@ -130,15 +130,13 @@ def _paddings(frames: Sequence[Frame]) -> list[tuple[float, float] | None]:
     ]
 
 
-def scales_of(frames: Sequence[Frame], settings: Settings | dict = NO_SETTINGS) -> list[Scale]:
+def scales_of(frames: Sequence[DicomFrame], settings: Settings = NO_SETTINGS) -> list[Scale]:
     """What the stored values of each frame stand for.
 
     Args:
         frames: The frames.
         settings: What the user gave. Look-up tables are not applied to what they call line integrals.
     """
-    if not isinstance(settings, Settings):
-        settings = Settings(**settings)
     uses_tables = settings.values != "line-integrals" and settings.line_integral_scale is None
     slopes = np.nan_to_num(numbers(frames, "RescaleSlope"))
     slopes[slopes == 0] = 1  # some writers give zero for none
@@ -165,7 +163,7 @@ def first_fault(scales: Sequence[Scale]) -> str | None:
     return next((scale.fault for scale in scales if scale.fault), None)
 
 
-def saturation(frames: Sequence[Frame], scales: Sequence[Scale]) -> float | None:
+def saturation(frames: Sequence[DicomFrame], scales: Sequence[Scale]) -> float | None:
     """The largest signal that the stored range can hold, if that is the same in every frame."""
     largest_signals = set()
     for frame, scale in zip(frames, scales, strict=True):
@@ -180,7 +178,9 @@ def saturation(frames: Sequence[Frame], scales: Sequence[Scale]) -> float | None
     return largest if largest > 0 else None
 
 
-def _decompressed(frame: Frame, start: int, indices: Sequence[int], dtype: np.dtype) -> Iterator[np.ndarray]:
+def _decompressed(
+    frame: DicomFrame, start: int, indices: Sequence[int], dtype: np.dtype
+) -> Iterator[np.ndarray]:
     """The images at `indices` in the file of `frame`, whose pixels' element starts at the byte `start`."""
     import imagecodecs
     from pydicom.encaps import generate_frames
@@ -220,7 +220,7 @@ def _check_decodable(header: Any, path: Path) -> None:
         raise InputError(f"{path} is a colour picture; projections must be the panel's grey values")
 
 
-def _stored_stack(frames: Sequence[Frame], start: int) -> Stack:
+def _stored_stack(frames: Sequence[DicomFrame], start: int) -> Stack:
     """The stored values of one file's frames, whose pixels' element starts at the byte `start`."""
     from pydicom import dcmread
     from pydicom.pixels import iter_pixels
@@ -262,7 +262,7 @@ def _rescaled(stored: Stack, scales: Sequence[Scale]) -> Stack:
     return dataclasses.replace(stored, dtype=np.dtype(np.float32), read=read)
 
 
-def _warn_if_altered(frames: Sequence[Frame]) -> None:
+def _warn_if_altered(frames: Sequence[DicomFrame]) -> None:
     syntaxes = {frame.header.file_meta.TransferSyntaxUID for frame in frames}
     if syntaxes & _LOSSY_SYNTAXES or "01" in values(frames, "LossyImageCompression"):
         warn(
@@ -280,7 +280,7 @@ def _warn_if_altered(frames: Sequence[Frame]) -> None:
         )
 
 
-def stack_of(files: Sequence[tuple[Sequence[Frame], int]], scales: Sequence[Scale]) -> Stack:
+def stack_of(files: Sequence[tuple[Sequence[DicomFrame], int]], scales: Sequence[Scale]) -> Stack:
     """The images of several files. They keep their stored type unless some scale changes them.
 
     Args:
@@ -289,7 +289,7 @@ def stack_of(files: Sequence[tuple[Sequence[Frame], int]], scales: Sequence[Scal
     """
     needs_scaling = not all(scale.changes_nothing for scale in scales)
     stacks = []
-    all_frames: list[Frame] = []
+    all_frames: list[DicomFrame] = []
     for frames, start in files:
         stack = _stored_stack(frames, start)
         if needs_scaling:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.geometry.tilt import squared_up
-from jdcbct.io.dicom.frames import Frame, positive
+from jdcbct.io.dicom.frames import DicomFrame, positive
 from jdcbct.io.readers.dicom_orbit import check_orbit, header_angles_deg, warn_unless_patient_lies_straight
 from jdcbct.io.readers.dicom_receptor import Mounting, image_centre_mm, stated_mounting, usual_mounting
 from jdcbct.io.readers.settings import Settings
@@ -50,7 +50,7 @@ def _reordering_and_tilt(mounting: Mounting) -> tuple[_Reordering, PanelAxes | N
 
 
 def _usable_mounting(
-    frames: Sequence[Frame], angles_deg: Float[np.ndarray, " views"], settings: Settings
+    frames: Sequence[DicomFrame], angles_deg: Float[np.ndarray, " views"], settings: Settings
 ) -> Mounting:
     """The header's, or the usual one if the header's is faulty and the user says how the images lie."""
     try:
@@ -67,7 +67,7 @@ def _usable_mounting(
     return mounting
 
 
-def header_pitch_mm(frames: Sequence[Frame], settings: Settings) -> Float[np.ndarray, " 2"] | None:
+def header_pitch_mm(frames: Sequence[DicomFrame], settings: Settings) -> Float[np.ndarray, " 2"] | None:
     """The distance between the stored rows and that between the stored columns, if the header has them.
 
     Args:
@@ -95,7 +95,7 @@ def _if_complete(numbers: np.ndarray) -> np.ndarray | None:
     return None if np.isnan(numbers).any() else numbers
 
 
-def _distances(frames: Sequence[Frame], settings: Settings) -> Stated:
+def _distances(frames: Sequence[DicomFrame], settings: Settings) -> Stated:
     """The distances that the user did not give. The others are not read, so they need not be valid."""
     to_axis_mm = None
     if settings.source_to_axis_mm is None:
@@ -127,7 +127,7 @@ def _warn_of_reordering(is_applied: bool, settings: Settings) -> None:
 
 
 def header_geometry(
-    frames: Sequence[Frame], shape: tuple[int, ...], settings: Settings
+    frames: Sequence[DicomFrame], shape: tuple[int, ...], settings: Settings
 ) -> tuple[Stated, PanelAxes | None]:
     """The stated geometry, and the panel's axes if it is tilted.
 

@@ -14,7 +14,7 @@ from jdcbct._util.errors import InputError
 from jdcbct._util.limits import check_scan_size
 from jdcbct.data.doubts import warn
 from jdcbct.io.damage import decoding
-from jdcbct.io.dicom.frames import Frame, frames_of, known, positive, read_header
+from jdcbct.io.dicom.frames import DicomFrame, frames_of, known, positive, read_header
 from jdcbct.io.readers.dicom_pixels import first_fault, saturation, scales_of, stack_of
 from jdcbct.io.readers.dicom_placement import header_geometry, header_pitch_mm
 from jdcbct.io.readers.input_scan import InputScan
@@ -47,7 +47,7 @@ def open_dicom(path: Path) -> Stack:
         return stack_of([(frames, start)], scales)
 
 
-def _over_its_mean(frames: Sequence[Frame], keywords: Sequence[str]) -> Float[np.ndarray, " views"]:
+def _over_its_mean(frames: Sequence[DicomFrame], keywords: Sequence[str]) -> Float[np.ndarray, " views"]:
     """A quantity by the first of its names under which it varies. The others may hold only its average."""
     for keyword in keywords:
         per_view = positive(frames, keyword)
@@ -57,7 +57,7 @@ def _over_its_mean(frames: Sequence[Frame], keywords: Sequence[str]) -> Float[np
     return np.ones(len(frames))
 
 
-def _warn_if_exposure_varies(frames: Sequence[Frame]) -> None:
+def _warn_if_exposure_varies(frames: Sequence[DicomFrame]) -> None:
     """The header's exposure cannot be the tube output, because that is relative to the flat field's."""
     by_current_and_time = _over_its_mean(frames, _CURRENT) * _over_its_mean(frames, _TIME)
     by_charge = _over_its_mean(frames, _CHARGE)
@@ -71,12 +71,12 @@ def _warn_if_exposure_varies(frames: Sequence[Frame]) -> None:
             return
 
 
-def _kvp(frames: Sequence[Frame], beam_given: bool) -> float | None:
+def _kvp(frames: Sequence[DicomFrame], beam_given: bool) -> float | None:
     # One frame may sum several exposures.
     exposures = []
     for frame in frames:
         if frame.index == 0:
-            exposures += [Frame(frame.path, 0, (item,)) for item in frame.get("ExposureSequence") or ()]
+            exposures += [DicomFrame(frame.path, 0, (item,)) for item in frame.get("ExposureSequence") or ()]
     try:
         voltages = known(positive([*frames, *exposures], "KVP"))
     except InputError:
@@ -93,7 +93,7 @@ def _kvp(frames: Sequence[Frame], beam_given: bool) -> float | None:
     return float(voltages.mean())
 
 
-def _time_taken(frame: Frame) -> str:
+def _time_taken(frame: DicomFrame) -> str:
     """The day and time in ISO 8601's compact form. The study's is not used, since it may hold a course."""
     moments = [frame.get("AcquisitionDateTime"), frame.get("FrameAcquisitionDateTime")]
     for event in ("Acquisition", "Content", "Series"):
@@ -128,7 +128,7 @@ def _image_files_in_order(headers: Mapping[Path, Any], allow_gaps: bool) -> list
     return files
 
 
-def _check_is_projection(frame: Frame) -> None:
+def _check_is_projection(frame: DicomFrame) -> None:
     is_of_a_volume = frame.get("Modality") in _VOLUME_MODALITIES or frame.get("VolumetricProperties")
     if is_of_a_volume and frame.get("ImagePositionPatient") is not None:
         raise InputError(f"{frame.path} is a reconstructed slice, not a projection; export the raw views")

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
-from jdcbct.io.dicom.frames import Frame, known, numbers, values
+from jdcbct.io.dicom.frames import DicomFrame, known, numbers, values
 from jdcbct.io.readers.angles import wrapped_deg
 from jdcbct.io.volumes.volume import POSITIONS
 
@@ -52,7 +52,7 @@ class Mounting:
         return self.axes @ self.roll
 
 
-def usual_mounting(frames: Sequence[Frame]) -> Mounting:
+def usual_mounting(frames: Sequence[DicomFrame]) -> Mounting:
     """How images of this kind lie if their header says nothing of it."""
     axes = _FROM_SOURCE if frames[0].is_rt_image else _FROM_PANEL
     return Mounting(axes=np.tile(axes, (len(frames), 1, 1)))
@@ -70,7 +70,7 @@ def _room_direction(word: str, position: str) -> Float[np.ndarray, " 3"]:
 
 
 def _anatomical_axes(
-    frames: Sequence[Frame], angles_deg: Float[np.ndarray, " views"], position: str
+    frames: Sequence[DicomFrame], angles_deg: Float[np.ndarray, " views"], position: str
 ) -> list[Float[np.ndarray, "2 3"]]:
     """The distinct axes that PatientOrientation gives, in the views whose angle lets it tell."""
     tags = [tuple(map(str, np.atleast_1d(tag or ()))) for tag in values(frames, "PatientOrientation")]
@@ -100,7 +100,7 @@ def _anatomical_axes(
     return [np.reshape(signs, (2, 2)) @ np.eye(2, 3) for signs in distinct_signs]
 
 
-def _field_of_view_turn(frames: Sequence[Frame]) -> Float[np.ndarray, "2 2"] | None:
+def _field_of_view_turn(frames: Sequence[DicomFrame]) -> Float[np.ndarray, "2 2"] | None:
     """The stored image's axes in terms of the detector's, if the header gives them."""
     quarter_turns = set(known(numbers(frames, "FieldOfViewRotation")) % 360 / 90)
     flips = set(values(frames, "FieldOfViewHorizontalFlip")) - {None}
@@ -115,7 +115,7 @@ def _field_of_view_turn(frames: Sequence[Frame]) -> Float[np.ndarray, "2 2"] | N
     return mirror @ rotation
 
 
-def _check_angiogram_roll(frames: Sequence[Frame], allows_quarter_turns: bool) -> None:
+def _check_angiogram_roll(frames: Sequence[DicomFrame], allows_quarter_turns: bool) -> None:
     roll_deg = np.abs(wrapped_deg(known(numbers(frames, "PositionerIsocenterDetectorRotationAngle"))))
     unexplained_deg = np.abs((roll_deg + 45) % 90 - 45) if allows_quarter_turns else roll_deg
     if unexplained_deg.max(initial=0) > _MOST_ROLL_DEG:
@@ -124,13 +124,13 @@ def _check_angiogram_roll(frames: Sequence[Frame], allows_quarter_turns: bool) -
         )
 
 
-def _lies_feet_first(frame: Frame) -> bool:
+def _lies_feet_first(frame: DicomFrame) -> bool:
     codes = {item.get("CodeValue") for item in frame.get("PatientGantryRelationshipCodeSequence") or ()}
     return str(frame.get("PatientPosition")).startswith("FF") or bool(codes & _FEET_FIRST_CODES)
 
 
 def _angiogram_axes(
-    frames: Sequence[Frame],
+    frames: Sequence[DicomFrame],
     angles_deg: Float[np.ndarray, " views"],
     field_turn: Float[np.ndarray, "2 2"] | None,
 ) -> Float[np.ndarray, "2 3"]:
@@ -152,13 +152,13 @@ def _angiogram_axes(
     return -axes if _lies_feet_first(frames[0]) else axes
 
 
-def _angiogram_mounting(frames: Sequence[Frame], angles_deg: Float[np.ndarray, " views"]) -> Mounting:
+def _angiogram_mounting(frames: Sequence[DicomFrame], angles_deg: Float[np.ndarray, " views"]) -> Mounting:
     field_turn = _field_of_view_turn(frames)
     axes = np.broadcast_to(_angiogram_axes(frames, angles_deg, field_turn), (len(frames), 2, 3))
     return Mounting(axes=axes, field_turn=np.eye(2) if field_turn is None else field_turn)
 
 
-def _rt_mounting(frames: Sequence[Frame], angles_deg: Float[np.ndarray, " views"]) -> Mounting:
+def _rt_mounting(frames: Sequence[DicomFrame], angles_deg: Float[np.ndarray, " views"]) -> Mounting:
     # DICOM gives the direction along a row first, and that is the one in which the column index rises.
     cosines = numbers(frames, "RTImageOrientation", size=6).reshape(-1, 2, 3)[:, ::-1]
     axes = cosines @ _IEC_GANTRY
@@ -184,7 +184,7 @@ def _rt_mounting(frames: Sequence[Frame], angles_deg: Float[np.ndarray, " views"
     return Mounting(axes=axes / np.linalg.norm(axes, axis=2, keepdims=True), roll=roll)
 
 
-def stated_mounting(frames: Sequence[Frame], angles_deg: Float[np.ndarray, " views"]) -> Mounting:
+def stated_mounting(frames: Sequence[DicomFrame], angles_deg: Float[np.ndarray, " views"]) -> Mounting:
     """How the images lie according to their header. A header that contradicts itself is refused.
 
     Args:
@@ -197,7 +197,7 @@ def stated_mounting(frames: Sequence[Frame], angles_deg: Float[np.ndarray, " vie
 
 
 def _angiogram_centre_mm(
-    frames: Sequence[Frame], mounting: Mounting, size_mm: Float[np.ndarray, " 2"]
+    frames: Sequence[DicomFrame], mounting: Mounting, size_mm: Float[np.ndarray, " 2"]
 ) -> Float[np.ndarray, "views 3"]:
     """An enhanced angiogram places its field of view and the isocentre among the detector's elements."""
     field_origin = numbers(frames, "FieldOfViewOrigin", size=2)
@@ -216,7 +216,7 @@ def _angiogram_centre_mm(
 
 
 def _rt_centre_mm(
-    frames: Sequence[Frame], mounting: Mounting, corner_to_centre_mm: Float[np.ndarray, " 2"]
+    frames: Sequence[DicomFrame], mounting: Mounting, corner_to_centre_mm: Float[np.ndarray, " 2"]
 ) -> Float[np.ndarray, "views 3"]:
     corner_mm = numbers(frames, "RTImagePosition", size=2) @ _IEC_GANTRY[:2]
     translation_mm = np.nan_to_num(numbers(frames, "XRayImageReceptorTranslation", size=3))
@@ -233,7 +233,10 @@ def _rt_centre_mm(
 
 
 def image_centre_mm(
-    frames: Sequence[Frame], mounting: Mounting, shape: tuple[int, ...], pitch_mm: Float[np.ndarray, " 2"]
+    frames: Sequence[DicomFrame],
+    mounting: Mounting,
+    shape: tuple[int, ...],
+    pitch_mm: Float[np.ndarray, " 2"],
 ) -> Float[np.ndarray, "views 3"]:
     """The centre of each image, from where the central ray meets the receptor's nominal plane.
 

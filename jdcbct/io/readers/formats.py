@@ -66,7 +66,7 @@ class Reader(NamedTuple):
     read: Callable[[Inputs], InputScan]
 
 
-def _is_export(layout: layouts.Layout) -> Callable[[Inputs], bool]:
+def _is_export(layout: layouts.ExportLayout) -> Callable[[Inputs], bool]:
     return lambda inputs: bool(layout.frames_at(inputs.path))
 
 

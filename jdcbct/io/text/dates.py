@@ -2,25 +2,21 @@
 
 import contextlib
 import datetime
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
 from jdcbct.data.scan import iso_date
 
 
-def stated_date(text: str, where: str, settings: Mapping[str, Any] = {}, forms: Sequence[str] = ()) -> str:
+def stated_date(text: str, where: str, forms: Sequence[str] = ()) -> str:
     """A date in ISO 8601. Text that cannot be read as one is warned of, and gives empty text.
 
     Args:
         text: The date as the file has it.
         where: The place that it comes from, for the warning.
-        settings: The user's settings. A "date" among them replaces the file's.
         forms: The patterns of `strptime` that the file may use, besides ISO 8601.
     """
-    if "date" in settings:
-        return str(settings["date"])
     for form in forms:
         with contextlib.suppress(ValueError):
             text = datetime.datetime.strptime(text, form).isoformat()

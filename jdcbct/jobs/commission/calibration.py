@@ -13,6 +13,7 @@ from jdcbct._util.validation import validated
 from jdcbct.data.beam import Beam
 from jdcbct.data.doubts import warn, warn_of
 from jdcbct.data.scan import Scan
+from jdcbct.data.tolerances import CommissioningTolerances
 from jdcbct.forward.counts import restore
 from jdcbct.geometry.grid import centred
 from jdcbct.geometry.views import Geometry
@@ -26,8 +27,6 @@ from jdcbct.physics.tabulate import build_model, field_edges_mm
 from jdcbct.preprocess.outer_effects import without_outer_effects
 
 # The thresholds of the warnings.
-_POOR_CALIBRATION_FIT = 0.015  # the mean misfit of the line integrals in any tenth of the diameter
-_WRONG_SHADOW_WIDTH = 0.02  # the share by which the shadow may differ from the stated diameter
 
 _MOST_VIEWS = 90
 _FEWEST_RAYS = 10
@@ -206,10 +205,10 @@ def calibrate(
     )
     [placement] = fit.unknowns.placements
     excess_width = float(sheet.shadow_spread * placement.shadow_width)
-    if abs(excess_width) > _WRONG_SHADOW_WIDTH:
+    if abs(excess_width) > CommissioningTolerances.max_shadow_width_error:
         warn("size", f"the shadow is {excess_width:+.1%} off the stated diameter; check it and the distances")
     worst = worst_band_error(calibration, diameter_mm)
-    if worst > _POOR_CALIBRATION_FIT:
+    if worst > CommissioningTolerances.max_calibration_misfit:
         warn(
             "misfit", f"the fitted beam misses line integrals by {worst:.3f}; check the material and the kVp"
         )

@@ -15,14 +15,12 @@ from jdcbct._util.precision import as_float32
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.scan import Scan
 from jdcbct.data.scanner import Curves, Estimate
+from jdcbct.data.tolerances import CommissioningTolerances
 from jdcbct.jobs.commission.least_squares import least_squares
 from jdcbct.physics.panel_effects import Lag
 from jdcbct.preprocess.inspection import usable_pixels
 
 # The thresholds of the warning and of the refusals.
-_POOR_STEP_FIT = 0.005  # the RMS misfit, as a share of the signal with the beam on
-_MOST_LAG = 0.3  # in the first frame
-_MOST_SIGNAL_LEFT = 0.015  # at the lowest point of a step response
 _FEWEST_STEP_FRAMES = 10  # with the beam on, and again with it off
 
 _TIME_CONSTANTS = as_float32(0.5 * 2.5 ** np.arange(8))  # in frames
@@ -113,7 +111,7 @@ def _from_step(step: Any) -> _Series:
     beam_on = _exposed_frames(step)
     measured = step / np.median(step[beam_on][-_FEWEST_STEP_FRAMES:])
     lowest = measured[~beam_on].min()
-    if lowest > _MOST_SIGNAL_LEFT:
+    if lowest > CommissioningTolerances.max_signal_left:
         raise InputError(
             f"the step response never falls below {lowest:.1%} of the signal with the beam on; "
             "subtract the dark level, or record more frames with the beam off"
@@ -170,7 +168,7 @@ def _fit_series(all_series: list[_Series]) -> tuple[np.ndarray, Estimate, _LagUn
     )
     fit = least_squares(_residuals, start, all_series)
     shares = np.asarray(_shares(fit.unknowns), float)
-    if not shares.sum() < _MOST_LAG:
+    if not shares.sum() < CommissioningTolerances.max_first_frame_lag:
         raise InputError(
             f"the first frames are {shares.sum():.0%} darker than the later ones, which no lag explains; "
             "drop the frames in which the tube warms up, and subtract the dark level"
@@ -195,7 +193,7 @@ def lag_from_step(step: Any) -> LagFit:
     curves = Curves("step response", at=frames, measured=series.measured, predicted=predicted)
     misfit = float(np.sqrt(np.mean((predicted - series.measured) ** 2)))
     doubts = []
-    if misfit > _POOR_STEP_FIT:
+    if misfit > CommissioningTolerances.max_step_misfit:
         message = f"the fit missed the step response by {misfit:.1%}; check that the tube was steady"
         doubts.append(Doubt("step", message))
     return LagFit(terms, (estimate,), curves, tuple(doubts))

@@ -10,16 +10,13 @@ from scipy import ndimage
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.scanner import Curves, Estimate
+from jdcbct.data.tolerances import CommissioningTolerances
 from jdcbct.jobs.commission.evidence import EdgeImage
 from jdcbct.jobs.commission.fit import PredictedCylinder
 from jdcbct.jobs.commission.least_squares import Fit
 from jdcbct.jobs.commission.unknowns import LABELS, DataSheet, Deviations, Placement, Unknowns
 
 # The thresholds of the warnings.
-_POOR_CYLINDER_FIT = 0.015  # the mean misfit of the line integrals in any band of chords
-_USELESS_CYLINDER_FIT = 0.1  # the same, from which no scanner is returned
-_POOR_EDGE_FIT = 0.002  # the mean misfit in any band of the edge image, as a share of the open beam
-_FAR_FROM_PRIOR = 3.0  # in the prior's standard deviations
 
 _EDGE_BANDS = 20
 _RIM_WEIGHT = 0.12  # of the greatest weight; rays with less lie on the rim, and are not judged
@@ -86,11 +83,11 @@ def estimates_of(fit: Fit, sheet: DataSheet) -> list[Estimate]:
 def _cylinder_doubts(curves: Curves, placement: Placement, sheet: DataSheet) -> Iterator[Doubt]:
     worst = max(map(abs, curves.misfit_by_band().values()), default=np.inf)
     message = f"the fit missed the line integrals of {curves.name} by up to {worst:.3f}; {_REMEDY}"
-    if not worst < _USELESS_CYLINDER_FIT:
+    if not worst < CommissioningTolerances.useless_cylinder_misfit:
         raise InputError(f"no scanner explains these scans: {message}")
-    if worst > _POOR_CYLINDER_FIT:
+    if worst > CommissioningTolerances.max_cylinder_misfit:
         yield Doubt("misfit", message)
-    if abs(placement.shadow_width) > _FAR_FROM_PRIOR:
+    if abs(placement.shadow_width) > CommissioningTolerances.max_deviation:
         excess = float(sheet.shadow_spread * placement.shadow_width)
         fault = "wide" if excess > 0 else "narrow"
         yield Doubt(
@@ -104,7 +101,7 @@ def _data_sheet_doubts(deviations: Deviations, sheet: DataSheet) -> Iterator[Dou
     values = sheet.values(deviations)
     expected = sheet.values(sheet.prior())
     for name in _ON_DATA_SHEET:
-        if name in sheet.free and abs(deviations[name]) > _FAR_FROM_PRIOR:
+        if name in sheet.free and abs(deviations[name]) > CommissioningTolerances.max_deviation:
             label, unit = LABELS[name]
             yield Doubt(
                 "data sheet",
@@ -116,7 +113,7 @@ def _data_sheet_doubts(deviations: Deviations, sheet: DataSheet) -> Iterator[Dou
 def _edge_doubts(curves: Curves) -> Iterator[Doubt]:
     from_zero = curves._replace(at=curves.at - curves.at.min())
     worst = max(map(abs, from_zero.misfit_by_band(_EDGE_BANDS).values()))
-    if worst > _POOR_EDGE_FIT:
+    if worst > CommissioningTolerances.max_edge_misfit:
         yield Doubt(
             "edge",
             f"the fit missed the edge image by {worst:.2%} of the open beam; lay the lead on the panel "

@@ -14,6 +14,7 @@ from jdcbct._util.validation import validated
 from jdcbct.data.doubts import Doubt, collected, warn_of
 from jdcbct.data.planning_ct import PlanningCt, Registration
 from jdcbct.data.result import Result, Status
+from jdcbct.data.tolerances import ExportTolerances
 from jdcbct.io.atomic import PathLike
 from jdcbct.io.ct.reading import read_ct
 from jdcbct.io.ct.table import read_ct_table
@@ -31,8 +32,6 @@ from jdcbct.jobs.export.quantity import (
 )
 from jdcbct.jobs.export.request import ExportRequest, is_tiff
 from jdcbct.physics.hounsfield import DEFAULT_ENERGY_KEV
-
-_BEYOND_TABLE_RED = 0.01  # less is lost in the noise
 
 
 class Exported(NamedTuple):
@@ -94,7 +93,7 @@ def _quantity_and_doubts(
 
 def _doubts_about_table_end(result: Result, table: np.ndarray) -> list[Doubt]:
     last_red = table[-1, 1]
-    denser = np.count_nonzero(result.red > last_red + _BEYOND_TABLE_RED)
+    denser = np.count_nonzero(result.red > last_red + ExportTolerances.max_beyond_table_red)
     if not denser:
         return []
     message = (

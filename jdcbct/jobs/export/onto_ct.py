@@ -5,6 +5,7 @@ import numpy as np
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import PlanningCt, Registration
 from jdcbct.data.result import Result
+from jdcbct.data.tolerances import ExportTolerances
 from jdcbct.io.volumes.volume import position_in, to_patient
 from jdcbct.jobs.export.image import HISTORY, ExportImage, determined_voxels
 from jdcbct.jobs.export.quantity import Quantity
@@ -17,7 +18,6 @@ from jdcbct.physics.hounsfield import continued, table_of
 # A voxel is missed if the CT has matter there and the export is empty.
 _CT_MATTER_RED = 0.5
 _EMPTY_RED = 0.1
-_MOST_MISSED_SHARE = 0.002  # of the CT's matter; less is only the edge of the result's grid
 
 
 def _registered(result: Result, ct: PlanningCt, position: str) -> tuple[Registration, list[Doubt]]:
@@ -29,7 +29,7 @@ def _registered(result: Result, ct: PlanningCt, position: str) -> tuple[Registra
 
 
 def _doubts_about_missed_matter(missed_voxels: int, matter_voxels: int, ct: PlanningCt) -> list[Doubt]:
-    if missed_voxels <= _MOST_MISSED_SHARE * matter_voxels:
+    if missed_voxels <= ExportTolerances.max_missed_share * matter_voxels:
         return []
     voxel_cm3 = abs(np.linalg.det(ct.to_patient[:, :3])) / 1000
     message = (

@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import Registration
+from jdcbct.data.tolerances import RegistrationTolerances
 from jdcbct.geometry.grid import Grid
 from jdcbct.jobs.planning_ct.density import ConvertedCt
 from jdcbct.jobs.planning_ct.detail import (
@@ -28,11 +29,6 @@ from jdcbct.jobs.planning_ct.placed import Affine, Placed, composed, translation
 
 _COARSE_VOXELS_ACROSS = 28  # the body that the scan shows; enough for its bones, and quick to search
 _FINE_VOXELS_PER_COARSE = 3.0
-_USUAL_AGREEMENT = 0.7  # the right pose of the same patient reaches this
-_LEAST_AGREEMENT = 0.5  # a wrong pose or another body stays below this
-_CLEARLY_BETTER_AGREEMENT = 0.05
-_LEAST_RELATIVE_FALL = 0.03  # of the agreement, when a well-fixed pose is moved by one coarse voxel
-_WIDEST_SETUP_TURN_DEG = 15.0
 # From the expected patient position to each of the eight: head or feet first; supine, prone or on a side.
 _POSITION_TURNS = Rotation.from_euler(
     "yz", [(about_y, about_z) for about_y in (0, 180) for about_z in (0, 180, 90, 270)], degrees=True
@@ -65,7 +61,7 @@ class _Search(NamedTuple):
             return PoseFit(0.0, start)
         shifts = likely_shifts(coarse_scan, self.coarse.ct)
         fit = _best([refined(coarse_scan, self.coarse.ct, shift) for shift in shifts])
-        if fit.agreement > _LEAST_AGREEMENT - _CLEARLY_BETTER_AGREEMENT:
+        if fit.agreement > RegistrationTolerances.min_agreement - RegistrationTolerances.clearly_better:
             fit = refined(self.scan_detail(start, self.fine), self.fine.ct, fit.pose)
         return PoseFit(fit.agreement, composed(fit.pose, start))
 
@@ -100,23 +96,25 @@ def _best_and_mirrored(search: _Search, expected: Affine) -> tuple[PoseFit, Pose
     for turn in _POSITION_TURNS.as_matrix():
         fits.append(search.best_from(turn @ expected))
         mirrored_fits.append(search.best_from(turn @ _MIRROR @ expected))
-        if max(fits[-1].agreement, mirrored_fits[-1].agreement) >= _USUAL_AGREEMENT:
+        if max(fits[-1].agreement, mirrored_fits[-1].agreement) >= RegistrationTolerances.usual_agreement:
             break
     return _best(fits), _best(mirrored_fits)
 
 
 def _refuse_if_failed(fit: PoseFit, mirrored: PoseFit, ct_name: str) -> None:
-    if mirrored.agreement > max(fit.agreement + _CLEARLY_BETTER_AGREEMENT, _LEAST_AGREEMENT):
+    if mirrored.agreement > max(
+        fit.agreement + RegistrationTolerances.clearly_better, RegistrationTolerances.min_agreement
+    ):
         raise InputError(
             f"the scan fits the mirror image of the CT {ct_name} better than the CT itself, by "
             f"{mirrored.agreement:.2f} against {fit.agreement:.2f}; check the scan's left and right with a "
             "marker (docs/your-own-scanner.md), and the directions in the CT's header"
         )
-    if fit.agreement < _LEAST_AGREEMENT:
+    if fit.agreement < RegistrationTolerances.min_agreement:
         raise InputError(
             f"the scan cannot be registered to the CT {ct_name}: at best their detail agrees by "
-            f"{fit.agreement:.2f}, and {_LEAST_AGREEMENT} is needed. Check that the CT is this patient's and "
-            "holds the part that was scanned, or go on without it"
+            f"{fit.agreement:.2f}, and {RegistrationTolerances.min_agreement} is needed. Check that the CT "
+            "is this patient's and holds the part that was scanned, or go on without it"
         )
 
 
@@ -146,18 +144,18 @@ def _unconstrained_motions(search: _Search, fit: PoseFit) -> list[str]:
         }
         for name, motions in trials.items():
             after = max(agreement(scan, search.fine.ct, composed(fit.pose, motion)) for motion in motions)
-            if after > (1 - _LEAST_RELATIVE_FALL) * fit.agreement:
+            if after > (1 - RegistrationTolerances.min_fall) * fit.agreement:
                 unconstrained.append(name)
     return unconstrained
 
 
 def _doubts_about_pose(search: _Search, fit: PoseFit, expected: Affine, ct_name: str) -> list[Doubt]:
     messages = []
-    if fit.agreement < _USUAL_AGREEMENT:
+    if fit.agreement < RegistrationTolerances.usual_agreement:
         messages.append(
             f"the scan's detail agrees with the CT {ct_name} by only {fit.agreement:.2f}, where "
-            f"{_USUAL_AGREEMENT} or more is usual; the anatomy may have changed, or the pose be wrong. Look "
-            "at the overlay"
+            f"{RegistrationTolerances.usual_agreement} or more is usual; the anatomy may have changed, or "
+            "the pose be wrong. Look at the overlay"
         )
     unconstrained = _unconstrained_motions(search, fit)
     if unconstrained:
@@ -167,7 +165,7 @@ def _doubts_about_pose(search: _Search, fit: PoseFit, expected: Affine, ct_name:
         )
     turn = Rotation.from_matrix(fit.pose[:, :3] @ expected[:, :3].T)
     turn_deg = np.rad2deg(turn.magnitude())
-    if turn_deg > _WIDEST_SETUP_TURN_DEG:
+    if turn_deg > RegistrationTolerances.max_turn_deg:
         messages.append(
             f"the scan fits the CT {ct_name} only when turned by {turn_deg:.0f}°, and is used so. Check how "
             "the patient lay in each, and the scan's angles"
@@ -222,4 +220,4 @@ def small_motion(
     target_detail = detail_of_whole(Placed(target, to_mm), voxel_mm)
     no_motion = np.eye(3, 4)
     fit = refined(image_detail, target_detail, no_motion)
-    return fit.pose if fit.agreement > _LEAST_AGREEMENT else no_motion
+    return fit.pose if fit.agreement > RegistrationTolerances.min_agreement else no_motion

@@ -11,6 +11,7 @@ from jdcbct._util.optional import optional_libraries
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import PlanningCt, Registration
 from jdcbct.data.scan import Scan
+from jdcbct.data.tolerances import RegistrationTolerances
 from jdcbct.geometry.grid import Grid
 from jdcbct.io.volumes.volume import to_patient
 from jdcbct.jobs.planning_ct.density import (
@@ -24,12 +25,11 @@ from jdcbct.jobs.planning_ct.placed import Affine, inverted
 from jdcbct.physics.tabulate import beyond_panel_mm
 from jdcbct.preprocess.pipeline import Preprocessed
 from jdcbct.projection.coverage import determined
-from jdcbct.solver.surroundings import Surroundings
+from jdcbct.solver.outside.body import Surroundings
 
 _BEYOND_SKIN_MM = 15.0  # room for a mask, a bolus or a gain in weight
 _COUCH_RISE_MM = 40.0  # how far the couch and its supports reach above the body's lowest point
 _SCATTER_REACH_MM = 100.0  # two mean free paths
-_MOST_COPIED_SHARE = 0.2  # of the irradiated body, that may be a copy of the CT's end slices
 
 
 def locate_with_surroundings(
@@ -101,7 +101,7 @@ def _irradiated_slices(cleaned: Preprocessed, grid: Grid) -> Bool[np.ndarray, "z
 
 def _doubts_about_length(ct: PlanningCt, copied_share: float) -> list[Doubt]:
     """`copied_share` is the share of the irradiated body that neither the scan nor the CT shows."""
-    if copied_share <= _MOST_COPIED_SHARE:
+    if copied_share <= RegistrationTolerances.max_copied_share:
         return []
     message = (
         f"the CT {ct.name} ends inside the beam, so {copied_share:.0%} of the irradiated body is a copy of "

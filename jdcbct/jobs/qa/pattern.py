@@ -15,6 +15,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy import ndimage, optimize
 
 from jdcbct._util.errors import InputError
+from jdcbct.data.tolerances import PhantomTolerances
 from jdcbct.jobs.qa.sampling import BodyCylinder, MaskedVolume
 from jdcbct.jobs.qa.section import INTERIOR_RADII, BodyPlanes, CrossSection, cross_section, planes_across
 from jdcbct.simulate.layout import Insert, Layout
@@ -22,7 +23,6 @@ from jdcbct.simulate.layout import Insert, Layout
 # An insert should stand out if its contrast with the body exceeds both of these.
 _FAINTEST_RED = 0.03
 _FAINTEST_SHARE = 0.1  # of the highest contrast of any insert
-_FOUND_SHARE = 2 / 3  # of the inserts that should stand out; the rest are reported as misplaced
 
 # A disc in the image is taken for an insert if it has these shares of the expected contrast and diameter.
 _CONTRAST_RANGE = (0.4, 2.5)
@@ -259,7 +259,7 @@ def _refined_pose(
         discs = zip(places_mm, diameters_mm, expected_red, strict=True)
         centers_mm = np.array([_disc_center(section, *disc) for disc in discs])
         is_in_place = stands_out & (np.abs(centers_mm - places_mm) < slack * diameters_mm)
-        if is_in_place.sum() < max(_FOUND_SHARE * stands_out.sum(), 1):
+        if is_in_place.sum() < max(PhantomTolerances.min_found_share * stands_out.sum(), 1):
             raise InputError(
                 f"only {is_in_place.sum()} of the {stands_out.sum()} inserts that should stand out are in "
                 "place, at any turn. They may lie outside the beam, or this is another phantom"

@@ -3,18 +3,16 @@
 from collections.abc import Iterator
 
 from jdcbct.data.doubts import Doubt
+from jdcbct.data.tolerances import PhantomTolerances
 from jdcbct.jobs.qa.pattern import FoundPhantom
 from jdcbct.jobs.qa.regions import ENOUGH_PIXELS
 from jdcbct.simulate.layout import Layout
-
-_BODY_OFF_CURVE = 0.03  # the share by which a body may read off its true RED before its scatter is misjudged
-_SIZE_SLACK = 0.02  # the share by which a length in the image may differ from the described one
 
 
 def doubts_about_body(predicted_red: float, true_red: float) -> Iterator[Doubt]:
     """Whether the body's material is far from the curve."""
     error = predicted_red / true_red - 1
-    if abs(error) > _BODY_OFF_CURVE:
+    if abs(error) > PhantomTolerances.max_body_off_curve:
         yield Doubt(
             "qa-body",
             f"the body is not on the result's curve and reads {error:+.0%} from its RED, so its "
@@ -37,10 +35,13 @@ def doubts_about_size(found: FoundPhantom, layout: Layout) -> Iterator[Doubt]:
     """Whether the body and the pattern of inserts are as large as described."""
     remedy = "check the scan's distances and pixel size, and the phantom's description"
     width_mm = 2 * found.section.body.radius_mm
-    if layout.diameter_mm is not None and abs(width_mm / layout.diameter_mm - 1) > _SIZE_SLACK:
+    if (
+        layout.diameter_mm is not None
+        and abs(width_mm / layout.diameter_mm - 1) > PhantomTolerances.max_size_error
+    ):
         yield Doubt("qa-size", f"the body is {width_mm:.1f} mm wide, not {layout.diameter_mm:g}; {remedy}")
     scale_error = abs(found.pose.turn) - 1
-    if abs(scale_error) > _SIZE_SLACK:
+    if abs(scale_error) > PhantomTolerances.max_size_error:
         message = f"the inserts' distances from the axis are off by {scale_error:+.1%}; {remedy}"
         yield Doubt("qa-size", message)
 

@@ -32,9 +32,9 @@ from jdcbct.solver.inputs.projections import Projections, ordered_subsets
 from jdcbct.solver.inputs.region import Outside, Region, half_widths_mm
 from jdcbct.solver.inputs.sharing import make_mesh, share, subset_size
 from jdcbct.solver.method import Method
+from jdcbct.solver.outside.body import UnseenBody
 from jdcbct.solver.outside.rim import CrossedRim, Rim
 from jdcbct.solver.problem import Noise, Problem
-from jdcbct.solver.surroundings import UnseenBody
 
 _SATURATED_SHARE = 0.02  # of the pixels; with more, the object's outline may be lost
 
@@ -171,7 +171,7 @@ def _exposure(inspection: Inspection) -> Exposure:
     return Exposure(
         apparent=inspection.exposure,
         open_weight=inspection.open_weight,
-        open_ratio=inspection.beside,
+        open_ratio=inspection.open_ratio,
         is_measured=np.asarray(inspection.tube_moved),
         additive_level=as_float32(0),
     )

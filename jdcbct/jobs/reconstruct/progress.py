@@ -22,11 +22,11 @@ _PIXEL = 60.0
 _SCATTER_VIEW = 2.5e7
 _FULL_EFFORT = 2e8
 
-Task = tuple[str, int]
+StageRun = tuple[str, int]
 """A stage's name, and its iteration."""
 
 
-def expected_work(plan: Plan) -> dict[Task, float]:
+def expected_work(plan: Plan) -> dict[StageRun, float]:
     """The cost of the stages that are worth showing. Scatter that runs only if it moved is not counted on."""
     first = plan.levels[0].problem
     work = {(plan.begin.name, 0): _FDK_VOXEL * _cost_of_view(first) * first.geometry.views}
@@ -53,7 +53,7 @@ def _cost(stage: Stage, problem: Problem, step: Schedule) -> float:
 class ProgressBar:
     """The time left is the work left, at the pace of the stages so far. Compiling stops its clock."""
 
-    def __init__(self, work: dict[Task, float], show: bool):
+    def __init__(self, work: dict[StageRun, float], show: bool):
         self._work_to_come = dict(work)
         self._all_work = sum(work.values())
         self._iterations = 1 + max(iteration for _, iteration in work)

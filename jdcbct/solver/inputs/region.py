@@ -16,8 +16,8 @@ from jdcbct._util.fusion import materialise
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection.slabs import voxelwise
+from jdcbct.solver.outside.body import UnseenBody
 from jdcbct.solver.outside.rim import Rim, distance_from_axis_mm
-from jdcbct.solver.surroundings import UnseenBody
 
 
 class Outside(eqx.Module):

@@ -10,7 +10,7 @@ from jdcbct.io.readers.listing import listed, picture_files, suffix_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Layout:
+class ExportLayout:
     """The names in one kind of export.
 
     Attributes:
@@ -52,21 +52,21 @@ class Layout:
         return files
 
 
-TRUEBEAM = Layout(
+TRUEBEAM = ExportLayout(
     header="Scan.xml",
     frames="Proj_*.xim",
     places=("", "*/", "Acquisitions/*/", "*/Acquisitions/*/"),
     usual_place="Acquisitions/*/",
     landmark="Acquisitions",
 )
-OBI = Layout(
+OBI = ExportLayout(
     header="ProjectionInfo.xml",
     frames="Proj_*.hnd",
     places=("", "Scan*/", "*/Scan*/"),
     usual_place="Scan*/",
     landmark="ProjectionInfo.xml",
 )
-XVI = Layout(
+XVI = ExportLayout(
     header="_Frames.xml",
     frames="[0-9]*.his",
     places=("", "img_*/", "IMAGES/img_*/", "patient_*/IMAGES/img_*/"),
