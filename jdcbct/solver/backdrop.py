@@ -59,7 +59,9 @@ class Backdrop(BeyondDomain):
     def fine_share(self, grid: Grid) -> Float[Array, "k j i"]:
         """The fine image's share of each voxel: one in the result's grid, and zero past the window."""
         z, y, x = (self._fine_share_along(axis, grid) for axis in range(3))
-        return voxelwise(jnp.multiply, z[:, None, None], materialise(jnp.outer(y, x))[None])
+        return voxelwise(
+            jnp.multiply, z[:, None, None], materialise(jnp.outer(jnp.asarray(y), jnp.asarray(x)))[None]
+        )
 
     def _fine_share_along(self, axis: int, grid: Grid) -> Float[np.ndarray, " n"]:
         window_mm = self.window.ends[axis]

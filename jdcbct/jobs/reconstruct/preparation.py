@@ -160,7 +160,7 @@ def _lit_field(scan: Scan) -> LitField:
     if lit.all():
         return LitField()
 
-    def nearest(is_lit: np.ndarray) -> np.ndarray:
+    def nearest(is_lit: Any) -> np.ndarray:
         first, last = np.flatnonzero(is_lit)[[0, -1]].tolist()
         return np.clip(np.arange(len(is_lit), dtype=np.int32), first, last)
 

@@ -149,7 +149,7 @@ class HybridScatter(ScatterEstimate):
         Args:
             **changes: Other values for any of the constructor's arguments.
         """
-        settings = {"fit": None, "photon_range": (0.3, 2.0), "usual_scatter_ratio": 1.0}
+        settings: dict[str, Any] = {"fit": None, "photon_range": (0.3, 2.0), "usual_scatter_ratio": 1.0}
         return cls(**(settings | changes))
 
     @classmethod
@@ -159,7 +159,7 @@ class HybridScatter(ScatterEstimate):
         Args:
             **changes: Other values for any of the constructor's arguments.
         """
-        settings = {"held": False, "drift": None}
+        settings: dict[str, Any] = {"held": False, "drift": None}
         return cls(**(settings | changes))
 
     def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
