@@ -34,10 +34,9 @@ from jdcbct.jobs.reconstruct import METHODS, make_method, prepare, reconstruct
 from jdcbct.metrics import score
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.curve import Curve, curve_of, material_curve, polyquant_curve, tissue_curve
-from jdcbct.physics.flat_panel import GlareTail, Lag, PixelGain
 from jdcbct.physics.materials import Material, material, mixture
 from jdcbct.physics.model import Model
-from jdcbct.physics.panel_effects import Background, Glare
+from jdcbct.physics.panel_effects import Background, Glare, GlareTail, Lag, PixelGain
 from jdcbct.physics.source import Filter, Lines, Source
 from jdcbct.physics.spectrum import detector_response, tube_spectrum
 from jdcbct.physics.stopping import stopping_power_ratio
