@@ -96,6 +96,8 @@ class DeviceShares(OneShare):
         def on_one_device(*share: Any) -> Array:
             return function(*eqx.combine(share, others))
 
+        if not self.axes:
+            return on_one_device(*arrays)
         # The operators' loops start from zeros, which JAX's check would have marked as varying by device.
         mapped = jax.shard_map(
             on_one_device,

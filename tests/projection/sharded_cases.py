@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -140,6 +141,11 @@ def other_meshes():
         mapped = jax.jit(jax.shard_map(own_share, mesh=mesh, check_vma=False, **specs))
         assert_close(mapped(*by_view((LINES, GEOMETRY), mesh)), (projected, backprojected))
 
+    # Arrays that are on the mesh but not sharded by view.
+    volume, lines = by_view((VOLUME, LINES), spec=())
+    assert_close(jax.jit(jax.grad(loss))(volume, GEOMETRY, lines), jax.grad(loss)(VOLUME, GEOMETRY, LINES))
+    assert_close(filtered(lines, GEOMETRY), filtered(LINES, GEOMETRY))
+
     square = jax.make_mesh((2, 2), ("scans", "angles"))
     volumes = by_view(np.stack([VOLUME, 2 * VOLUME]), square, ("scans",))
     with jax.set_mesh(square):
@@ -163,7 +169,7 @@ def fdk_and_primary():
     shares = jax.jit(jax.shard_map(filtered, mesh=EXPLICIT, check_vma=False, **specs))(lines, geometry)
     shares = np.asarray(shares).reshape(4, *GRID.shape)
     assert_close(shares[0], jax.jit(filtered)(LINES[:3], GEOMETRY[:3]))
-    assert np.abs(shares.sum(0) - image).max() > 0.2 * np.abs(image).max()
+    assert shares.sum() == pytest.approx(2 * image.sum(), rel=0.2)
 
     model = jdcbct.build_model(jdcbct.Beam([50.0, 80.0], [1.0, 1.0]), GEOMETRY)
     signal = jdcbct.primary(VOLUME, GRID, GEOMETRY, model)
