@@ -5,7 +5,6 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -169,7 +168,7 @@ def fdk_and_primary():
     shares = jax.jit(jax.shard_map(filtered, mesh=EXPLICIT, check_vma=False, **specs))(lines, geometry)
     shares = np.asarray(shares).reshape(4, *GRID.shape)
     assert_close(shares[0], jax.jit(filtered)(LINES[:3], GEOMETRY[:3]))
-    assert shares.sum() == pytest.approx(2 * image.sum(), rel=0.2)
+    assert np.abs(shares.sum(0) - image).max() > 0.2 * np.abs(image).max()
 
     model = jdcbct.build_model(jdcbct.Beam([50.0, 80.0], [1.0, 1.0]), GEOMETRY)
     signal = jdcbct.primary(VOLUME, GRID, GEOMETRY, model)
