@@ -1,10 +1,8 @@
 """A geometry from cone vectors, for the readers of files that hold a calibrated orbit."""
 
-from jdcbct.geometry.cone_vectors import Vectors, are_cone_vectors
+from jdcbct.geometry.cone_vectors import Vectors
 from jdcbct.geometry.placement import fields_of_vectors
 from jdcbct.geometry.views import Geometry
-
-__all__ = ["Vectors", "are_cone_vectors", "geometry_of_vectors"]
 
 
 def geometry_of_vectors(vectors: Vectors, shape: tuple[int, ...], keep_height: bool = False) -> Geometry:

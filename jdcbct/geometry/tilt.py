@@ -5,10 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jdcbct.geometry.panel_pose import MAX_TILT_DEG, squared_up, tilt_fields
-from jdcbct.geometry.views import Geometry, orbit_shadow, pose_of, with_panel
-
-__all__ = ["MAX_TILT_DEG", "cover", "orbit_shadow", "squared_up", "tilted", "with_panel"]
+from jdcbct.geometry.panel_pose import tilt_fields
+from jdcbct.geometry.views import Geometry, pose_of
 
 
 def tilted(geometry: Geometry, axes: Float[np.ndarray, "*views 2 3"]) -> Geometry:

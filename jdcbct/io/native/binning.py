@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jdcbct.data.scan import FlatFields, Scan
-from jdcbct.geometry.tilt import with_panel
-from jdcbct.geometry.views import Geometry
+from jdcbct.geometry.views import Geometry, with_panel
 
 _MOST_SATURATED_SHARE = 0.25  # a bin with more saturated pixels counts as saturated itself
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
-from jdcbct.geometry.tilt import MAX_TILT_DEG
+from jdcbct.geometry.panel_pose import MAX_TILT_DEG
 from jdcbct.io.dicom.frames import DicomFrame, known, numbers, values
 from jdcbct.io.readers.angles import wrapped_deg
 

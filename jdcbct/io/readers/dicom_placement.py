@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
-from jdcbct.geometry.tilt import squared_up
+from jdcbct.geometry.panel_pose import squared_up
 from jdcbct.io.dicom.frames import DicomFrame, positive
 from jdcbct.io.readers.dicom_orbit import check_orbit, header_angles_deg, warn_unless_patient_lies_straight
 from jdcbct.io.readers.dicom_receptor import Mounting, image_centre_mm, stated_mounting, usual_mounting

@@ -8,9 +8,11 @@ from jaxtyping import Float
 
 from jdcbct._util.errors import InputError
 from jdcbct.data.doubts import warn
-from jdcbct.geometry.calibrated_orbit import Vectors, are_cone_vectors, geometry_of_vectors
+from jdcbct.geometry.calibrated_orbit import geometry_of_vectors
+from jdcbct.geometry.cone_vectors import Vectors, are_cone_vectors
 from jdcbct.geometry.matrices import panel_units, vectors_of_matrices
-from jdcbct.geometry.tilt import orbit_shadow, squared_up
+from jdcbct.geometry.panel_pose import squared_up
+from jdcbct.geometry.views import orbit_shadow
 from jdcbct.io.readers.arrays import read_array
 from jdcbct.io.readers.input_scan import InputScan
 from jdcbct.io.readers.listing import is_array

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jdcbct._util.nodes import shrink
 from jdcbct._util.precision import as_float32
 from jdcbct.data.scan import Scan
-from jdcbct.preprocess.inspection import noise_of, saturation_level, usable_pixels, valid_pixels
+from jdcbct.preprocess.masks import saturation_level, usable_pixels, valid_pixels
+from jdcbct.preprocess.noise import noise_of
 
 INDEPENDENT_PATCHES = 60
 """The model's own errors go together over large patches, so a scan counts as this many measurements."""

@@ -21,7 +21,7 @@ from jdcbct.jobs.commission.unknowns import DataSheet, Deviations, EdgeExposure,
 from jdcbct.physics.bowtie import infer_bowtie
 from jdcbct.physics.panel_effects import flat_before
 from jdcbct.physics.tabulate import fill_from_nearest, in_field, outer_effects
-from jdcbct.preprocess.inspection import usable_pixels
+from jdcbct.preprocess.masks import usable_pixels
 from jdcbct.preprocess.scanner_match import coarse_flat
 
 _ROUNDS = 2

@@ -18,7 +18,7 @@ from jdcbct.data.scanner import Curves, Estimate
 from jdcbct.data.tolerances import CommissioningTolerances
 from jdcbct.jobs.commission.least_squares import least_squares
 from jdcbct.physics.panel_effects import Lag
-from jdcbct.preprocess.inspection import usable_pixels
+from jdcbct.preprocess.masks import usable_pixels
 
 # The thresholds of the warning and of the refusals.
 _FEWEST_STEP_FRAMES = 10  # with the beam on, and again with it off

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jdcbct.data.doubts import warn
 from jdcbct.data.scan import Scan
-from jdcbct.geometry.tilt import with_panel
+from jdcbct.geometry.views import with_panel
 from jdcbct.io.readers.stack import ReadImages
 from jdcbct.jobs.convert.counts import evenly_spaced
 from jdcbct.preprocess.axis import find_alignment

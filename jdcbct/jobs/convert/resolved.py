@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jdcbct._util.errors import InputError
-from jdcbct.geometry.tilt import MAX_TILT_DEG
+from jdcbct.geometry.panel_pose import MAX_TILT_DEG
 from jdcbct.io.readers.input_scan import InputScan
 from jdcbct.io.readers.settings import DEFINITIONS, Settings, flag
 from jdcbct.io.readers.stated import Numbers, PerView
