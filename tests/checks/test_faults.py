@@ -1,4 +1,4 @@
-"""Each fault is corrected or named first. `experiments/fault_table.py` does the same at real sizes."""
+"""Each fault is corrected or named first. The fault table in `experiments/` does the same at real sizes."""
 
 import dataclasses
 

@@ -7,11 +7,11 @@ import pytest
 
 import jdcbct
 from examples.own_prior import refine
-from experiments.devices import on_processes
 from jdcbct.metrics import rmse
 from jdcbct.solver.inputs.projections import ordered_subsets
 from jdcbct.solver.inputs.sharing import deal, subset_size
 from tests.support import blocks
+from tests.support.devices import on_processes
 
 
 @pytest.mark.slow
@@ -47,7 +47,7 @@ def test_a_users_pmap_and_vmap_give_the_looped_result():
         2,
         """
 from examples.batch_pmap import reconstruct_batch
-from experiments.devices import mapped
+from tests.support.devices import mapped
 grid = jdcbct.default_grid(scan.geometry)
 assert max(mapped(scan, blocks.without_scatter()).values()) < 1e-4
 volumes = np.asarray(reconstruct_batch([scan, scan], blocks.without_scatter(), grid))
