@@ -36,14 +36,15 @@ def run_without_them(code, folder):
 def test_a_scan_file_is_reconstructed_and_a_missing_library_is_named(tmp_path):
     code = """
 assert main("reconstruct scan.h5 -o red.h5 --method uncorrected".split()) == 0
-assert main("export red.h5 -o red.mha".split()) == 2
+assert main("export red.h5 -o red.mha".split()) == 0
+assert main("export red.h5 -o red.tif".split()) == 2
 assert main("reconstruct scan.h5 -o other.h5 --report red.html".split()) == 2
 assert main("simulate head -o head.h5".split()) == 2
 """
     done = run_without_them(code, tmp_path)
-    for library in ("SimpleITK", "matplotlib", "spekpy"):
+    for library in ("tifffile", "matplotlib", "spekpy"):
         assert f"pip install {library}" in done.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["red.h5", "scan.h5"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["red.h5", "red.mha", "scan.h5"]
 
 
 @pytest.mark.slow

@@ -105,7 +105,11 @@ _RECORDS = (
         meaning="The beam is far from perpendicular to the rotation axis, as in laminography.",
         raised_early=True,
     ),
-    DoubtCode("not-finite", Task.IMAGE_CHECKS, meaning="The volume holds NaN or infinite values."),
+    DoubtCode(
+        "not-finite",
+        Task.IMAGE_CHECKS,
+        meaning="A stored volume holds NaN or infinite values. `reconstruct` itself refuses to deliver one.",
+    ),
     DoubtCode(
         "panel",
         Task.PREPROCESSING,
@@ -244,6 +248,42 @@ _RECORDS = (
         meaning="Even the brightest pixels are much darker than the flat field.",
     ),
     DoubtCode(
+        "geometry",
+        Task.READING,
+        meaning="A stated geometry looks implausible, or a part of it can only be approximated.",
+        action="The message says what is used.",
+    ),
+    DoubtCode(
+        "values",
+        Task.READING,
+        meaning="The values of pixels, angles or a spectrum look wrong for what they are taken to be.",
+        action="The message says how they are taken.",
+    ),
+    DoubtCode(
+        "conflict",
+        Task.READING,
+        meaning="A source disagrees with itself, or with a setting that you gave.",
+        action="The message says which value is used.",
+    ),
+    DoubtCode(
+        "assumed",
+        Task.READING,
+        meaning="Something that is needed is not stated.",
+        action="It is guessed, and the message gives the guess.",
+    ),
+    DoubtCode(
+        "ignored",
+        Task.READING,
+        meaning="A source or a setting holds something that cannot be used.",
+        action="It is left out.",
+    ),
+    DoubtCode(
+        "damage",
+        Task.READING,
+        meaning="A file is damaged, or may be.",
+        action="What can be read is used.",
+    ),
+    DoubtCode(
         "scatter",
         Task.IMAGE_CHECKS,
         meaning="The estimated scatter takes up the whole signal in part of the object's shadow.",
@@ -283,42 +323,6 @@ _RECORDS = (
         Task.SCAN_CHECKS,
         meaning="A few pixels hold no positive number.",
         action="They are masked.",
-    ),
-    DoubtCode(
-        "geometry",
-        Task.READING,
-        meaning="A stated geometry looks implausible, or a part of it can only be approximated.",
-        action="The message says what is used.",
-    ),
-    DoubtCode(
-        "values",
-        Task.READING,
-        meaning="The values of pixels, angles or a spectrum look wrong for what they are taken to be.",
-        action="The message says how they are taken.",
-    ),
-    DoubtCode(
-        "conflict",
-        Task.READING,
-        meaning="A source disagrees with itself, or with a setting that you gave.",
-        action="The message says which value is used.",
-    ),
-    DoubtCode(
-        "assumed",
-        Task.READING,
-        meaning="Something that is needed is not stated.",
-        action="It is guessed, and the message gives the guess.",
-    ),
-    DoubtCode(
-        "ignored",
-        Task.READING,
-        meaning="A source or a setting holds something that cannot be used.",
-        action="It is left out.",
-    ),
-    DoubtCode(
-        "damage",
-        Task.READING,
-        meaning="A file is damaged, or may be.",
-        action="What can be read is used.",
     ),
     DoubtCode(
         "ct",

@@ -98,7 +98,7 @@ def _batch(operands: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
         else:
             batched[position] = jnp.moveaxis(operand, axis, 0)
 
-    def one_member(member: dict[int, Array], common: dict[int, Array]) -> Array:
+    def one_member(member: dict[int, Any], common: dict[int, Any]) -> Any:
         by_position = member | common
         return _cone_beam.bind(*(by_position[position] for position in sorted(by_position)), **parameters)
 

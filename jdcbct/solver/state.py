@@ -132,7 +132,7 @@ class State(eqx.Module, ReleasedState):
 
 
 def as_estimated(problem: Problem, state: State) -> Problem:
-    """The problem with all that the stages have found about its views. `sweep` reads the views from it."""
+    """The problem with all that the stages have found about its views. Parts read the views from it."""
     return dataclasses.replace(problem, exposure=state.exposure(problem))
 
 

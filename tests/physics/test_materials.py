@@ -1,6 +1,5 @@
 """Materials by name, those that a beam tells apart, a result's curve, and proton stopping power."""
 
-import dataclasses
 import json
 import re
 
@@ -42,8 +41,7 @@ def open_scan():
 
 
 def recorded(curve, has_metal=False):
-    method = dataclasses.replace(jdcbct.make_method("default", open_scan()), curve=curve)
-    return json.loads(json.dumps(curve_settings(method, has_metal)))
+    return json.loads(json.dumps(curve_settings(curve.with_metal() if has_metal else curve)))
 
 
 @pytest.mark.parametrize("name", CATPHAN_RED)

@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+SLOW_CASES = ["transformations", "tilted_panel", "other_meshes", "fdk_and_primary"]
 
 
 @pytest.mark.parametrize(
-    "case", ["explicit_mesh", "transformations", "tilted_panel", "other_meshes", "fdk_and_primary"]
+    "case", ["explicit_mesh", *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW_CASES)]
 )
 def test_on_four_devices(case):
     """Devices are fixed when JAX starts, so each case runs in a process of its own."""

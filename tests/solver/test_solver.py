@@ -60,11 +60,11 @@ def test_a_method_names_its_parts_in_one_line():
 def test_every_warning_that_is_raised_is_kept_in_the_result():
     carried = jdcbct.Doubt("damage", "found on reading")
     scan = dataclasses.replace(scattered()[0], doubts=(carried,))
-    # The beam cannot tell the last two apart, which leaves as many knots as the tissue curve has.
-    curve = jdcbct.material_curve(["lung", "adipose", "water", "water@1.3", "bone", "C2H4@1.9"])
+    curve = jdcbct.material_curve(["lung", "adipose", "water", "polystyrene@1.11", "bone"])
     with pytest.warns(jdcbct.DataWarning) as raised:
         result = jdcbct.reconstruct(scan, method=DEFAULT, curve=curve)
     assert {"damage", "materials"} <= set(codes(result))
+    assert any("may read as the other" in doubt.message for doubt in result.status.warnings)
     kept = [doubt.message for doubt in result.status.warnings]
     assert sorted(str(warning.message) for warning in raised) == sorted(kept)
 
@@ -169,6 +169,7 @@ def test_an_interrupted_run_resumes_to_the_same_image(tmp_path, monkeypatch):
         jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data * 0.999), method=DEFAULT, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_views_and_give_the_image_of_one(tmp_path):
     # Neither the 10 views of a subset nor the 50 of the scan divide by 4.
     jdcbct.write_scan(tmp_path / "scan.h5", scattered()[0])

@@ -59,7 +59,7 @@ def settings_after(method: Method, plan: Plan, state: State, mesh: Mesh) -> dict
     device = mesh.local_devices[0]
     domains = [level.problem.domain for level in plan.levels]
     settings = {
-        **_curve_settings(curve),
+        **curve_settings(curve),
         "metal": curve is not method.curve,
         "platform": device.platform,
         "device_kind": device.device_kind,
@@ -75,7 +75,7 @@ def settings_after(method: Method, plan: Plan, state: State, mesh: Mesh) -> dict
     return settings
 
 
-def _curve_settings(curve: Curve) -> dict[str, Any]:
+def curve_settings(curve: Curve) -> dict[str, Any]:
     """Enough for `curve_of` to rebuild it."""
     materials = curve.materials
     compositions = [[[int(z), float(share)] for z, share in material.composition] for material in materials]

@@ -29,7 +29,7 @@ from jdcbct.solver.inputs.exposure import open_nodes
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
-from jdcbct.solver.state import Drift, Renewal, State
+from jdcbct.solver.state import Drift, Renewal, State, as_estimated
 
 _FEWEST_VIEWS_TO_THIN = 24
 _BODY_RED = 0.5  # denser voxels count toward the body's width
@@ -178,8 +178,9 @@ class HybridScatter(ScatterEstimate):
     def __call__(
         self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
     ) -> Float[Array, "views r c"]:
+        problem = as_estimated(problem, state)
         simulated = self._simulate(problem, state, step, key)
-        measured = state.exposure(problem).corrected(state.signal, state.scatter, problem.model)
+        measured = problem.exposure.corrected(state.signal, state.scatter, problem.model)
         if self.held:
             return self._matched_to_data(problem, simulated, measured, step, key)
         return self._by_fit_alone(problem, simulated, measured, key)

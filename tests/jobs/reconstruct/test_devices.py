@@ -36,12 +36,13 @@ def test_every_device_has_its_share_of_each_subset_and_of_the_scan(views, wanted
         assert np.median(held, axis=1).min() >= 1
 
 
-@pytest.mark.parametrize("devices", [[], ["cpu"], 2, jax.devices()[:1] * 2])
+@pytest.mark.parametrize("devices", [[], ["cpu"], jax.devices()[:1] * 2])
 def test_what_is_no_list_of_devices_is_refused(devices):
     with pytest.raises(jdcbct.InputError, match="`devices`"):
         jdcbct.prepare(blocks.ball_scan(blocks.geometry()), blocks.DEFAULT, devices=devices)
 
 
+@pytest.mark.slow
 def test_a_users_pmap_and_vmap_give_the_looped_result():
     blocks.run_with_devices(
         2,

@@ -46,6 +46,7 @@ def test_a_bowtie_hardens_each_column_differently():
     assert np.all(densities(unaware) < 0.995 * np.array(right))
 
 
+@pytest.mark.slow
 def test_glare_and_background_are_removed():
     scan = blocks.ball_scan(blocks.geometry())
     spread = ndimage.gaussian_filter(scan.data, (0, 3, 3), mode="nearest")
@@ -56,6 +57,7 @@ def test_glare_and_background_are_removed():
     assert densities(dataclasses.replace(scan, beam=beam))[1] < 0.975 * BONE
 
 
+@pytest.mark.slow
 def test_a_collimator_hides_rows_and_leaves_the_middle_right():
     scan = blocks.ball_scan(blocks.geometry())
     lit = np.float32(np.abs(np.arange(32) - 15.5) < 8)[:, None]
@@ -68,6 +70,7 @@ def test_a_collimator_hides_rows_and_leaves_the_middle_right():
     assert not result.determined[z > 45].any()
 
 
+@pytest.mark.slow
 def test_scatter_is_right_behind_a_grid_with_a_bowtie_and_a_collimator():
     scan = dataclasses.replace(
         blocks.ball_scan(blocks.geometry(), BOWTIE),
@@ -84,6 +87,7 @@ def test_scatter_is_right_behind_a_grid_with_a_bowtie_and_a_collimator():
     assert means(result.red, result.grid) == pytest.approx((1, BONE), rel=0.012)
 
 
+@pytest.mark.slow
 def test_a_real_panel_is_undone_in_the_order_of_acquisition():
     scan = blocks.ball_scan(blocks.geometry())
     sag = 1 + 0.03 * np.sin(np.deg2rad(scan.geometry.angles_deg))[:, None, None] * np.linspace(-1, 1, 40)
@@ -103,6 +107,7 @@ def test_a_real_panel_is_undone_in_the_order_of_acquisition():
     assert densities(dataclasses.replace(real, panel=jdcbct.Panel()))[1] < 0.97 * BONE
 
 
+@pytest.mark.slow
 def test_a_couch_that_leaves_the_field_of_view_is_ordinary():
     geometry = jdcbct.Geometry.circular(np.arange(60) * 6.0, 800, 1100, (1, 48), 6.0)
     lying = with_couch(cylinder_phantom("water", 120.0, 20.0), 360.0)
