@@ -164,7 +164,7 @@ BLOCKS: dict[str, Block] = {
         "discs",
         "Disc",
         Column("Error of the mean RED, %", "error_percent", "+.2f"),
-        Column("Change of the offset since commissioning, % of the open beam", "offset_percent", "+.2f"),
+        Column("Additive level, % of the open beam", "offset_percent", "+.2f"),
     ),
     "long-chords": long_chords,
     "measured-cylinder": table_block(

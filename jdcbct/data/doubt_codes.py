@@ -214,8 +214,10 @@ _RECORDS = (
     DoubtCode(
         "level",
         Task.IMAGE_CHECKS,
-        meaning="Every pixel has a constant offset, as with a missing or wrong dark field.",
-        action="The offset is estimated and removed, though not exactly.",
+        meaning="There is a large additive level (a constant offset in every pixel), as with a missing or "
+        "wrong dark field.",
+        action="It is estimated and removed, though not exactly. It can stop the check for `materials`, and "
+        "a very large one stops those for `angles` and `motion`.",
     ),
     DoubtCode(
         "length",

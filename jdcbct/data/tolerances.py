@@ -70,7 +70,8 @@ class ScannerMatchTolerances(ToleranceGroup):
     max_energy_difference = Tolerance(0.015, "of the energy",
         "A larger difference in the spectrum's top or mean energy means another voltage or filter.")
     same_as_fitted_beam = Tolerance(0.0015, "of the energy",
-        "A beam this near the fitted one is accepted too, since a scan may be simulated from the scanner.")
+        "A beam this close to the fitted one is accepted too, because a scan that was simulated from the "
+        "scanner file states that beam.")
     faintest_energy_bin = Tolerance(1e-6, "of the spectrum's peak",
         "The top energy is that of the last bin with more photons than this, so that padding is ignored.")
     max_bowtie_difference_mm = Tolerance(1.0, "mm",
@@ -78,11 +79,12 @@ class ScannerMatchTolerances(ToleranceGroup):
     max_distance_difference = Tolerance(0.015, "of the distance",
         "A larger change in the distance from source to panel changes the scatter and the glare.")
     max_binning_denominator = Tolerance(4, "whole number",
-        "Two binnings of one panel have pitches in a ratio of whole numbers, the smaller of them up to this.")
+        "The pixel pitches of two binnings of one panel are in a ratio of whole numbers, such as 3 to 2. "
+        "The smaller number may be this large.")
     max_pitch_difference = Tolerance(0.001, "of the pitch",
         "Pitches may miss such a ratio by this much, as they do when a header rounds them.")
     max_panel_overhang_mm = Tolerance(8.0, "mm",
-        "The pixels may pass the commissioned panel's edge by this much, because a gantry flexes.")
+        "The pixels may lie this far beyond the commissioned panel's edge, because a gantry flexes.")
     min_lit_share_of_cell = Tolerance(0.9, "of a cell",
         "The flat fields are compared only in coarse cells that are lit this fully.")
     max_flat_shape_difference = Tolerance(0.1, "natural logarithm",
@@ -94,15 +96,17 @@ class OppositeRayTolerances(ToleranceGroup):
 
     codes = ("direction", "axis", "tilt")
     min_overlap_columns = Tolerance(3.0, "columns",
-        "With no more than this past the axis, so few rays are opposite that the best match is by chance.")
+        "If no more columns than this lie past the axis, too few rays are opposite for a match to be "
+        "believed.")
     min_columns = Tolerance(16, "columns",
         "A narrower panel has too little detail to match.")
     min_views = Tolerance(8, "views",
         "Fewer views cannot be interpolated to opposite rays.")
     max_gap_in_whole_turn_deg = Tolerance(15.0, "degrees",
-        "With smaller gaps the scan is a whole turn, and what stands still on the panel can be subtracted.")
+        "If all gaps between views are smaller, the scan is a whole turn. Patterns that stay fixed on the "
+        "panel can then be subtracted.")
     max_gap_steps = Tolerance(3.0, "usual angular steps",
-        "Rays are not interpolated across a longer gap between views, within the next two limits.")
+        "Rays are not interpolated across a longer gap between views. The next two entries bound this limit.")
     always_bridged_gap_rad = Tolerance(0.09, "radians",
         "A smaller gap is always bridged, so that a few missing views of a dense scan do no harm.")
     never_bridged_gap_rad = Tolerance(0.3, "radians",
@@ -110,15 +114,18 @@ class OppositeRayTolerances(ToleranceGroup):
     min_pairs = Tolerance(200, "pairs of rays",
         "A trial position of the axis with fewer pairs can match by chance.")
     min_share_of_pairs = Tolerance(0.04, "of the most pairs",
-        "So can one with so few pairs against the position that has the most.")
+        "A trial position is also left out if it has less than this share of the pairs of the position that "
+        "has the most.")
     min_share_of_detail = Tolerance(1e-7, "of the most detail",
-        "A trial position whose rays hold less squared slope than this compares only air with air.")
+        "Detail is the squared slope of the projections. A trial position with less of it compares only air "
+        "with air.")
     min_correlation = Tolerance(0.5, "correlation",
         "A best match that is weaker than this is no match.")
     rival_mismatch_ratio = Tolerance(1.3, "times the best mismatch",
-        "A distant position that fits this well is a rival, and then the data cannot tell the axis.")
+        "If a distant position of the axis has a mismatch under this limit, the data cannot tell the two "
+        "positions apart.")
     rival_mismatch_margin = Tolerance(0.02, "1 − correlation",
-        "This is added to that limit, because a ratio of two tiny mismatches means nothing.")
+        "This is added to the limit above, because a ratio of two tiny mismatches means nothing.")
 
 
 class DirectionTolerances(ToleranceGroup):
@@ -128,7 +135,7 @@ class DirectionTolerances(ToleranceGroup):
     min_mismatch_ratio = Tolerance(1.2, "times the other mismatch",
         "A direction is rejected only if it fits this much worse, since a round object fits both.")
     mismatch_margin = Tolerance(0.003, "1 − correlation",
-        "This is added to that limit, because a ratio of two tiny mismatches means nothing.")
+        "This is added to the limit above, because a ratio of two tiny mismatches means nothing.")
 
 
 class AxisTolerances(ToleranceGroup):
@@ -140,13 +147,15 @@ class AxisTolerances(ToleranceGroup):
     max_lean_pixels = Tolerance(1.0, "pixels",
         "An axis that leans by more over the panel's height blurs the end slices.")
     max_searched_tilt_deg = Tolerance(5.0, "degrees",
-        "The search is a linear one, so a larger tilt is not believed.")
+        "The search assumes a small angle, so a larger tilt is not believed.")
     min_bands = Tolerance(5, "bands of rows",
-        "A line through fewer positions of the axis has no reliable error.")
+        "The tilt is the slope of a line through the axis's position in each band. With fewer bands, its "
+        "uncertainty is not reliable.")
     max_band_deviation = Tolerance(0.1, "of the top band's height",
         "A band that puts the axis further from the median position has a false match, and is left out.")
     min_tilt_sensitivity = Tolerance(0.1, "of the true tilt",
-        "A round shadow hides a tilt. If the bands show less of it than this, the data cannot tell.")
+        "A round shadow hides a tilt. If the bands would show less than this share of a true tilt, no tilt "
+        "is reported.")
     min_tilt_significance = Tolerance(4.0, "standard errors",
         "A smaller tilt is taken as noise.")
     min_tilt_pixels = Tolerance(0.15, "pixels",
@@ -162,7 +171,8 @@ class ArcTolerances(ToleranceGroup):
     max_shortfall_deg = Tolerance(3.0, "degrees",
         "The arc may fall this far short of 180° plus the object's fan, which is only estimated.")
     max_object_radius = Tolerance(1.15, "radii of the field of view",
-        "A shadow that reaches further lies on the long side of an offset panel, which needs a whole turn.")
+        "An object that reaches further is seen only by the long side of an offset panel, and so needs a "
+        "whole turn.")
 
 
 class OverlapTolerances(ToleranceGroup):
@@ -170,11 +180,12 @@ class OverlapTolerances(ToleranceGroup):
 
     codes = ("overlap", "arc")
     min_offset_ratio = Tolerance(1.5, "times the short side",
-        "A panel whose long side subtends a larger angle than this is offset.")
+        "A panel counts as offset if its long side subtends an angle this many times that of its short side.")
     ring_coefficient = Tolerance(0.5, "none",
-        "A ring's depth is about this times the object's radius over the overlap cubed, both in columns.")
+        "A ring's relative error in density is about this × radius / overlap³, with the object's radius and "
+        "the overlap in columns.")
     max_ring_depth = Tolerance(0.06, "of the density",
-        "The overlap must keep the rings near the axis shallower than this.")
+        "The overlap is too narrow if the rings near the axis would have a larger error.")
 
 
 class SlantTolerances(ToleranceGroup):
@@ -182,7 +193,8 @@ class SlantTolerances(ToleranceGroup):
 
     codes = ("slant",)
     max_angle_deg = Tolerance(12.0, "degrees",
-        "From here on, surfaces that face along the axis are smeared, and rays are no longer opposite.")
+        "At this slant or more, surfaces that face along the axis are smeared, and rays are no longer "
+        "opposite.")
 
 
 class MaskTolerances(ToleranceGroup):
@@ -200,11 +212,12 @@ class SaturationTolerances(ToleranceGroup):
 
     codes = ("saturation",)
     top_value = Tolerance(0.9999, "of the largest count",
-        "Counts from here up share the top value, in spite of rounding.")
+        "Counts of at least this are taken as equal to the largest, to allow for rounding.")
     min_flat_over_top = Tolerance(1.002, "times the top value",
-        "The flat field must be brighter there, or the pixels may be air in a scan without noise.")
+        "The flat field must be this much brighter at those pixels. Otherwise they may be air in a scan "
+        "without noise.")
     min_top_over_flat = Tolerance(0.3, "of the flat field",
-        "A darker top value is the shadow of an object that covers the panel.")
+        "A top value that is darker is not saturation, but the shadow of an object that covers the panel.")
     min_clipped_share = Tolerance(0.005, "of the pixels",
         "Fewer pixels may share the top value by chance, or because they are stuck.")
 
@@ -214,7 +227,8 @@ class FlatTolerances(ToleranceGroup):
 
     codes = ("flat", "open-beam")
     max_exposure_difference = Tolerance(0.1, "of the flat field",
-        "Scatter and drift move the open beam by less, so more means another exposure.")
+        "Scatter and drift change the open beam by less than this, so a larger difference means another "
+        "exposure.")
     max_brightest = Tolerance(1.15, "of the flat field",
         "Noise and scatter cannot make the brightest rays brighter than this.")
     min_brightest = Tolerance(0.7, "of the flat field",
@@ -246,15 +260,15 @@ class TubeOutputTolerances(ToleranceGroup):
     max_steady_jitter = Tolerance(0.002, "of the flat field",
         "Scatter changes smoothly, so larger steps from view to view come from the tube.")
     jitter_noise = Tolerance(0.5, "standard deviations",
-        "The steps may be larger by this much of a node's noise.")
+        "The limit above is raised by this much of a node's noise.")
     thinnest_couch = Tolerance(0.04, "of the beam",
         "A view that is this much dimmer than the bright ones may lie wholly behind a couch.")
     couch_jitter = Tolerance(3.0, "usual steps between views",
-        "It must be dimmer by this much more, so that an unsteady tube is not taken for a couch.")
+        "The limit above is raised by this much, so that an unsteady tube is not taken for a couch.")
     clear_side_level = Tolerance(0.97, "of the plateau",
-        "A side of the panel that is brighter than this is clear.")
+        "A side of the panel that is brighter than this has nothing in front of it.")
     covered_side_level = Tolerance(0.93, "of the plateau",
-        "A side of the panel that is darker than this is covered.")
+        "A side of the panel that is darker than this is covered, perhaps by a couch.")
     min_clear_views = Tolerance(0.1, "of the views",
         "A couch passes over a side and leaves it, so that side must be clear in this many views.")
     min_covered_views = Tolerance(0.05, "of the views",
@@ -266,9 +280,10 @@ class EstimatedFlatTolerances(ToleranceGroup):
 
     codes = ("flat",)
     shape_plateau_depth = Tolerance(0.01, "of the brightest level",
-        "The open beam is given the shape, level or falling, that has the most pixels this near its top.")
+        "The open beam is taken as uniform, or as falling off from a point source. The shape that puts more "
+        "pixels this near the brightest level is chosen.")
     unshadowed_depth = Tolerance(0.1, "of the brightest level",
-        "Pixels this near the top are taken as unshadowed, and give the open beam's level.")
+        "Pixels this near the brightest level are taken as unshadowed, and give the open beam's signal.")
 
 
 class PanelEffectTolerances(ToleranceGroup):
@@ -288,13 +303,15 @@ class CornerTolerances(ToleranceGroup):
 
     codes = ("corners",)
     min_share_of_views = Tolerance(0.25, "of the views",
-        "A tilt leaves corners in most views, so in fewer they are somebody's mask.")
+        "A tilt leaves corners in most views. Blank corners in fewer views than this are taken as a "
+        "deliberate mask.")
     max_area = Tolerance(0.3, "of the panel",
-        "Larger wedges are a mask too.")
+        "Blank corners that cover more of the panel are taken as a deliberate mask too.")
     shadow_transmission = Tolerance(0.8, "of the flat field",
         "A filled pixel that is darker than this holds a guess at the object.")
     harmless_depth = Tolerance(0.02, "of the rows and of the columns",
-        "A guess that reaches less far, plus one pixel, lies close to measured pixels and raises nothing.")
+        "There is no warning if the guessed part of the object lies within this distance, plus one pixel, "
+        "of measured pixels.")
 
 
 class FrameTolerances(ToleranceGroup):
@@ -304,13 +321,15 @@ class FrameTolerances(ToleranceGroup):
     min_views = Tolerance(12, "views",
         "With fewer, neighbours are too unlike to be compared.")
     jump_steps = Tolerance(4.0, "usual steps between views",
-        "A larger change in the line integrals, plus the next two margins, cuts the scan into runs.")
+        "The scan is cut into runs where the line integrals change between views by more than this plus the "
+        "next two margins.")
     jump_share_of_shadow = Tolerance(0.1, "of the mean line integral",
         "This margin is needed because the shadow of a round object hardly changes from view to view.")
     jump_line_integral = Tolerance(0.002, "line integral",
         "This margin is needed for a scan that casts almost no shadow.")
     max_step_across_gap = Tolerance(0.5, "of the mean line integral",
-        "However far a run lies from the last sound view, it does not follow from it if it differs more.")
+        "A run that differs from the last sound view by more than this does not carry on from it, however "
+        "wide the gap in angle.")
     max_shadow_ratio = Tolerance(2.0, "times, either way",
         "A run is plausible if its mean line integral is within this factor of the median view's.")
     min_run_share = Tolerance(0.1, "of the views",
@@ -330,7 +349,8 @@ class PixelTolerances(ToleranceGroup):
     dark_region_pixels = Tolerance(5, "pixels a side",
         "A region this wide without signal is saturated air or thick metal, and not a defect.")
     outlier_ratio = Tolerance(1.2, "times, either way",
-        "A pixel this far beyond seven of its eight neighbours is an outlier. An edge or a wire is not.")
+        "A pixel is an outlier if it is this much brighter or darker than seven of its eight neighbours. A "
+        "pixel on an edge or a wire never is.")
     min_outlier_share = Tolerance(0.7, "of the sampled views",
         "A pixel is bad if it is an outlier this often, since details of the object move between views.")
     far_outlier_spread = Tolerance(3.0, "times the neighbours' range",
@@ -348,9 +368,11 @@ class PixelTolerances(ToleranceGroup):
     min_saturated_share = Tolerance(0.01, "of the panel",
         "Fewer saturated pixels than this in a view are defects, and not a saturated region.")
     saturated_region_share = Tolerance(0.5, "of the pixels around it",
-        "With more saturated neighbours a pixel lies in such a region, whose ragged rim is not judged.")
+        "A pixel with more saturated neighbours lies in a saturated region. The ragged rim of such a region "
+        "is not searched for bad pixels.")
     axis_distance_pixels = Tolerance(1.0, "pixels",
-        "A dark spot this near the rotation axis is kept, because a bead there looks the same.")
+        "Preprocessing keeps a dark spot this near the rotation axis, because a bead there looks the same. "
+        "The search in `convert` makes no such exception.")
 
 
 class VolumeTolerances(ToleranceGroup):
@@ -384,7 +406,7 @@ class MaterialTolerances(ToleranceGroup):
     min_recognised_mass = Tolerance(0.25, "of the uniform regions' mass",
         "If this much is recognised, the density scale is right, and the rest may be other materials.")
     max_error_with_right_beam = Tolerance(0.25, "of the material's RED",
-        "Unstated scatter and glare do less than this, so a larger error is raised as `beam`.")
+        "Unstated scatter and glare cause smaller errors than this, so a larger one raises `beam`.")
 
 
 class ResidualTolerances(ToleranceGroup):
@@ -394,15 +416,17 @@ class ResidualTolerances(ToleranceGroup):
     min_usable_share_of_node = Tolerance(0.9, "of a node's pixels",
         "A node with fewer usable pixels lies at a collimator's edge or a defect, and is left out.")
     min_primary_share = Tolerance(0.03, "of the signal",
-        "The primary is held above this, so that its logarithm exists where scatter takes the whole signal.")
+        "The primary is never taken as less than this, so that its logarithm exists where scatter takes the "
+        "whole signal.")
     open_line_integral = Tolerance(0.02, "line integral",
         "A node below this is open beam. It is not zero, because glare darkens the open beam a little.")
     open_noise = Tolerance(3.0, "standard deviations",
-        "That limit is raised by this much of a node's noise.")
+        "The limit above is raised by this much of a node's noise.")
     min_open_share = Tolerance(0.03, "of the panel",
         "With less open beam, glare, a grid and the spectrum cannot be checked.")
     min_voxels_per_radius = Tolerance(22.0, "voxels in the object's radius",
-        "Coarser voxels blur the surface, so the limits for glare and spectrum grow with their size squared.")
+        "Fewer voxels blur the surface, so the limits for glare and spectrum then grow with the square of "
+        "the voxel's size.")
 
 
 class GlareTolerances(ToleranceGroup):
@@ -414,9 +438,11 @@ class GlareTolerances(ToleranceGroup):
     min_fraction = Tolerance(0.003, "of the signal",
         "Fainter glare cannot be told from the model's own error.")
     wrong_beam_factor = Tolerance(3.0, "times",
-        "That limit is raised so after a warning of `beam` or `materials`, which can pass for faint glare.")
+        "The limit above is multiplied by this after a warning of `beam` or `materials`, since those faults "
+        "can look like faint glare.")
     min_fraction_of_level = Tolerance(0.5, "of the additive level",
-        "The glare must exceed this too, because what is left of a large level can pass for it.")
+        "The glare must exceed this too, because a large additive level is not removed exactly, and the "
+        "rest can look like glare.")
 
 
 class GridTolerances(ToleranceGroup):
@@ -426,7 +452,7 @@ class GridTolerances(ToleranceGroup):
     min_explained = Tolerance(0.5, "of the open beam's variance",
         "The pattern must explain this much, and more than glare would.")
     min_missing_scatter = Tolerance(0.3, "of the predicted scatter",
-        "A smaller lack of scatter may come from a wrong spectrum.")
+        "If less of the scatter is missing, the cause may be a wrong spectrum.")
 
 
 class FieldTolerances(ToleranceGroup):
@@ -434,7 +460,7 @@ class FieldTolerances(ToleranceGroup):
 
     codes = ("field",)
     min_commissioned_height = Tolerance(0.85, "of the commissioned panel's height",
-        "A shorter panel was cropped.")
+        "A scan whose rows cover less of the commissioned panel is taken to be cropped.")
     min_aspect_ratio = Tolerance(0.6, "height over width",
         "Whole panels are taller than this, so a shorter one may be cropped.")
     min_extra_scatter = Tolerance(0.2, "of the predicted scatter",
@@ -444,7 +470,7 @@ class FieldTolerances(ToleranceGroup):
     penumbra_mm = Tolerance(8.0, "mm on the panel",
         "The signal rises within this distance at a collimator's blade, and more slowly at a bowtie.")
     behind_blade = Tolerance(0.3, "of the signal just inside",
-        "Everything outside the rise must be darker than this for it to be a blade.")
+        "A rise in the signal is a blade's edge only if everything outside it is darker than this.")
     clear_of_blade = Tolerance(0.8, "of the signal just inside",
         "The lit field begins where the signal reaches this.")
     nearest_blade_mm = Tolerance(10.0, "mm on the panel",
@@ -456,13 +482,14 @@ class SpectrumTolerances(ToleranceGroup):
 
     codes = ("spectrum",)
     scatter_model_error = Tolerance(0.02, "of the predicted scatter",
-        "This is the scatter model's own error there, so a smaller difference means nothing.")
+        "A smaller difference is put down to the scatter model's own error.")
     min_significance = Tolerance(3.0, "standard deviations",
         "A smaller difference may be the noise of the flat field.")
     min_difference = Tolerance(1e-4, "of the open beam",
         "No tube is steady enough for a smaller difference to be believed.")
     max_scatter_difference = Tolerance(0.25, "of the predicted scatter",
-        "A larger difference is an additive level or drift of the tube, which harms far less.")
+        "A larger difference is put down to an additive level or to drift of the tube, and not to the "
+        "spectrum.")
 
 
 class LevelTolerances(ToleranceGroup):
@@ -470,13 +497,16 @@ class LevelTolerances(ToleranceGroup):
 
     codes = ("level",)
     max_density_error = Tolerance(0.005, "of the density",
-        "A level that is worth more is warned of, unless the scanner is commissioned.")
+        "A level is warned of if, left in, it would change the density by more than this. On a commissioned "
+        "scanner only the next limit applies.")
     max_level = Tolerance(0.025, "of the open beam",
         "A commissioned panel drifts by less, so a larger level is always warned of.")
     overwhelming_density_error = Tolerance(0.5, "of the density",
-        "A level that is worth more outweighs the darkest rays, and angles and motion cannot be checked.")
+        "A level that would change the density by more than this outweighs the darkest rays, so angles and "
+        "motion cannot be checked.")
     min_path_length = Tolerance(0.25, "of the largest line integrals",
-        "The level's worth is judged on longer rays than this, since short ones say little of the density.")
+        "The level's effect on the density is judged on rays with larger line integrals, since short rays "
+        "say little about the density.")
 
 
 class PoseTolerances(ToleranceGroup):
@@ -486,9 +516,10 @@ class PoseTolerances(ToleranceGroup):
     min_views = Tolerance(12, "views",
         "With fewer, neighbours are too unlike to show what a turn would do.")
     worst_share_of_views = Tolerance(0.1, "of the views",
-        "A change is judged in the views where it explains the most, because a half fan hides it in others.")
+        "A turn or a shift is judged in this share of the views, where it explains the most, because a half "
+        "fan hides it in others.")
     min_explained = Tolerance(0.25, "of the misfit at edges",
-        "The change must explain this much in those views.")
+        "The turn or the shift must explain this much in those views.")
     min_explained_by_turn = Tolerance(0.125, "of the misfit at edges",
         "A turn must also explain this much over the whole scan, and more than a shift does.")
     min_shift_of_radius = Tolerance(0.002, "of the object's radius",
@@ -496,7 +527,7 @@ class PoseTolerances(ToleranceGroup):
     min_shift_voxels = Tolerance(0.1, "voxels",
         "Voxels alone misplace a sharp edge by up to this much.")
     min_constant_share = Tolerance(0.9, "of the squared shift",
-        "A shift that is this alike in all views is a misplaced axis, and not motion.")
+        "If this much of the shift is common to all views, it is a misplaced axis, and not motion.")
 
 
 class TruncationTolerances(ToleranceGroup):
@@ -504,23 +535,25 @@ class TruncationTolerances(ToleranceGroup):
 
     codes = ("truncation", "length")
     shadow_line_integral = Tolerance(0.01, "line integral",
-        "A node above this lies in the object's shadow. A scan without any is refused.")
+        "A node above this lies in the object's shadow. A scan with no such node is refused.")
     shadow_noise = Tolerance(6.0, "standard deviations",
-        "That limit is raised by this much of a node's noise, so that no node of air passes it.")
+        "The limit above is raised by this much of a node's noise, so that air is never taken for shadow.")
     side_line_integral = Tolerance(0.15, "line integral",
-        "A darker side of the panel means that the shadow goes on past it.")
+        "If the panel's outermost columns have a larger line integral, the shadow goes on past that side.")
     side_over_shadow_limit = Tolerance(2.0, "times the limit for a shadow",
-        "The side must pass this too, because its few columns are noisier than a node.")
+        "Those columns must exceed this too, because they are few and so noisier than a node.")
     min_side_reach = Tolerance(0.8, "of the longer side's angle",
         "A shorter side is not judged, because a half fan always cuts the object there.")
     end_overshoot_nodes = Tolerance(0.6, "nodes",
-        "A shadow that, with its margin, passes the beam's top or bottom by this much goes on past it.")
+        "The shadow is first lengthened by a small margin at each end. If it then reaches this far beyond "
+        "the beam's top or bottom, the body is taken to be longer than the beam.")
     faintest_matter = Tolerance(0.03, "of the object's density",
         "Anything denser outside the field of view is matter that the reconstruction must hold.")
     max_difference_from_ct = Tolerance(0.05, "of all the matter",
-        "If more lies outside the field of view and differs from the planning CT, densities may be 1% off.")
+        "If more matter than this lies outside the field of view and differs from the planning CT, it "
+        "biases the densities inside.")
     max_beam_past_rows = Tolerance(0.1, "of the panel's height",
-        "A beam that passes the stored rows further lights enough unseen body to change the scatter.")
+        "A beam that reaches further beyond the stored rows lights enough unseen body to change the scatter.")
 
 
 class FitTolerances(ToleranceGroup):
@@ -530,13 +563,14 @@ class FitTolerances(ToleranceGroup):
     shadow_line_integral = Tolerance(0.1, "line integral",
         "Only nodes above this are judged, because air fits any image.")
     starved_scatter_share = Tolerance(0.97, "of the signal",
-        "Where the estimated scatter is larger, next to no primary is left.")
+        "Where the estimated scatter is larger, almost no primary is left.")
     max_starved_share = Tolerance(0.02, "of the shadow",
         "A few such nodes lie behind dense details, but more mean that the scatter is overestimated.")
     max_median_misfit = Tolerance(0.03, "line integral",
-        "Sound scans are fitted better than this plus their noise.")
+        "The median misfit of a sound scan is smaller than this plus its noise.")
     max_last_change_red = Tolerance(0.01, "RED",
-        "The last iteration's RMS change must be smaller. A longer step, as after a coarse level, scales it.")
+        "The image has converged if the last iteration changed it by less than this, RMS. The limit grows "
+        "with the step length, which is larger after a coarse grid.")
 
 
 class RegistrationTolerances(ToleranceGroup):
@@ -550,11 +584,13 @@ class RegistrationTolerances(ToleranceGroup):
     clearly_better = Tolerance(0.05, "correlation",
         "A mirror image that agrees better by this much means that the scan is mirrored.")
     min_fall = Tolerance(0.03, "of the agreement",
-        "If moving the pose by one coarse voxel costs less, the anatomy does not fix it.")
+        "If moving the pose by one coarse voxel lowers the agreement by less than this, the anatomy does "
+        "not determine the pose.")
     max_turn_deg = Tolerance(15.0, "degrees",
         "A patient is not set up this far from how they lay in the CT.")
     max_copied_share = Tolerance(0.2, "of the irradiated body",
-        "So much may be a copy of the CT's end slices before its scatter is in doubt.")
+        "Beyond the CT's ends, its last slices are repeated. If more of the body than this is such a copy, "
+        "the scatter is in doubt.")
 
 
 class ExportTolerances(ToleranceGroup):
@@ -562,9 +598,10 @@ class ExportTolerances(ToleranceGroup):
 
     codes = ("cut-body", "ct-table")
     max_missed_share = Tolerance(0.002, "of the CT's matter",
-        "Less is only the edge of the result's grid, and not a body that is cut.")
+        "If the export misses less of the CT's matter, that is only the edge of the result's grid, and not "
+        "a body that is cut.")
     max_beyond_table_red = Tolerance(0.01, "RED",
-        "A voxel that passes the table's last row by less is lost in the noise.")
+        "A voxel may exceed the table's last row by this much without a warning, because noise can do that.")
 
 
 class CommissioningTolerances(ToleranceGroup):
@@ -574,7 +611,7 @@ class CommissioningTolerances(ToleranceGroup):
     max_cylinder_misfit = Tolerance(0.015, "line integral",
         "A larger mean misfit in any band of chords means that the model or the cylinder is not as stated.")
     useless_cylinder_misfit = Tolerance(0.1, "line integral",
-        "From this misfit on, no scanner is returned.")
+        "With this misfit or more, the commissioning is refused.")
     max_edge_misfit = Tolerance(0.002, "of the open beam",
         "A larger mean misfit in any band of the edge image means that the glare is not explained.")
     max_deviation = Tolerance(3.0, "standard deviations",
@@ -596,8 +633,10 @@ class PhantomTolerances(ToleranceGroup):
 
     codes = ("qa-body", "qa-size", "qa-insert")
     max_body_off_curve = Tolerance(0.03, "of its RED",
-        "If the body must read further off on the result's curve, its scatter is misjudged.")
+        "If the result's attenuation curve makes the phantom's body read further from its true RED, its "
+        "scatter is misjudged.")
     max_size_error = Tolerance(0.02, "of the length",
         "A length in the image that differs more from the described one points to a wrong geometry.")
     min_found_share = Tolerance(2 / 3, "of the inserts that stand out",
-        "With fewer in their places, this is another phantom. The rest are reported as misplaced.")
+        "If fewer inserts are found in their places, the scan is taken to be of another phantom. Otherwise "
+        "the others are reported as misplaced.")
