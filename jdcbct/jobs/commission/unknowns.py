@@ -44,7 +44,7 @@ LABELS = {
     "strip": ("grid's strip thickness", "mm"),
     "heel": ("tungsten on the central ray (heel)", "µm"),
     "anode": ("anode angle", "degrees"),
-    "background": ("background", "% of the open beam"),
+    "background": ("additive level", "% of the open beam"),
     "glare": ("glare", "%"),
     "far glare": ("glare wider than a tenth of the panel", "%"),
 }
