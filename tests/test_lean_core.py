@@ -24,8 +24,8 @@ from jdcbct.cli import main
 """
 
 
-def run_without_them(code, folder):
-    jdcbct.write_scan(folder / "scan.h5", blocks.ball_scan(blocks.geometry()))
+def run_without_them(code, folder, scan):
+    jdcbct.write_scan(folder / "scan.h5", scan)
     done = subprocess.run(
         [sys.executable, "-c", WITHOUT_THEM + code], cwd=folder, capture_output=True, text=True
     )
@@ -41,7 +41,7 @@ assert main("export red.h5 -o red.tif".split()) == 2
 assert main("reconstruct scan.h5 -o other.h5 --report red.html".split()) == 2
 assert main("simulate head -o head.h5".split()) == 2
 """
-    done = run_without_them(code, tmp_path)
+    done = run_without_them(code, tmp_path, blocks.ball_scan(blocks.geometry()))
     for library in ("tifffile", "matplotlib", "spekpy"):
         assert f"pip install {library}" in done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["red.h5", "red.mha", "scan.h5"]
@@ -49,6 +49,13 @@ assert main("simulate head -o head.h5".split()) == 2
 
 @pytest.mark.slow
 def test_the_default_method_runs(tmp_path):
-    run_without_them('write_result("red.h5", reconstruct(read_scan("scan.h5")))', tmp_path)
+    # With few photons, as in the solver's tests, whose compiled code it then shares.
+    code = """
+import dataclasses
+scatter = HybridScatter.default(photons=4e4, rays=128.0)
+method = dataclasses.replace(make_method("default", None), scatter=scatter, scatter_views=6)
+write_result("red.h5", reconstruct(read_scan("scan.h5"), method=method))
+"""
+    run_without_them(code, tmp_path, blocks.scattered()[0])
     result = jdcbct.read_result(tmp_path / "red.h5")
-    assert blocks.means(result.red, result.grid)[0] == pytest.approx(1, rel=0.15)  # the scan has no scatter
+    assert blocks.means(result.red, result.grid) == pytest.approx((1, blocks.BONE), rel=0.012)

@@ -51,7 +51,7 @@ def write_inputs(folder):
     ct = SimpleITK.GetImageFromArray(np.int16(1000 * (truth.red - 1)))
     ct.SetSpacing(truth.grid.voxel_size[::-1])
     SimpleITK.WriteImage(ct, folder / "ct.mha")
-    (folder / "table.csv").write_text("HU,RED\n-1000,0\n0,1\n1000,2\n")
+    (folder / "table.csv").write_text("HU,RED\n-1000,0.0\n0,1.0\n1000,2.0\n")
 
 
 @pytest.fixture(scope="module")

@@ -124,7 +124,8 @@ def solve(
 ) -> Solution:
     """The whole reconstruction as a pure function of arrays, for your own `jit`, `grad`, `vmap` or `pmap`.
 
-    It does no host work, so it warns of nothing. If `prepare` was given devices, they share the views.
+    It does no host work, so it warns of nothing. If `prepare` was given devices, they share the views, and
+    there is no gradient.
 
     Args:
         problem: From `prepare`.
@@ -141,12 +142,15 @@ def solve(
     @no_gradient("solve has no gradient in the geometry; fit the geometry through project", "geometry")
     def with_geometry(geometry: Geometry) -> Solution:
         guarded = eqx.tree_at(lambda problem: problem.geometry, problem, geometry)
-        plan = make_plan(guarded, method, initial)
-        return problem.projections.on_devices(_solution, plan, key)
+        solver = problem.projections.guard_gradient(_solution)
+        return solver(make_plan(guarded, method, initial), key)
 
     return with_geometry(problem.geometry)
 
 
 def _solution(plan: Plan, key: Any) -> Solution:
-    outcome = execute(plan, key, Driver())
-    return Solution(outcome.red, outcome.scatter_counts, outcome.history, outcome.end.iterations)
+    def on_one_device(plan: Plan, key: Any) -> Solution:
+        outcome = execute(plan, key, Driver())
+        return Solution(outcome.red, outcome.scatter_counts, outcome.history, outcome.end.iterations)
+
+    return plan.levels[0].problem.projections.on_devices(on_one_device, plan, key)

@@ -118,25 +118,15 @@ def test_through_a_reconstruction_to_a_priors_and_a_scatter_networks_weights():
     assert_matches_differences(reconstruction_loss(scan, [1, 1]), PARTS, steps)
 
 
-@pytest.mark.slow
-def test_the_gradient_is_the_same_when_two_devices_share_the_views():
-    blocks.run_with_devices(
-        2,
-        """
-import dataclasses
-method = dataclasses.replace(blocks.without_scatter(), steps=jdcbct.Schedule([0.4]), tolerance=0.0)
+def test_a_scan_that_devices_share_has_no_gradient_and_names_the_remedy():
+    method = dataclasses.replace(blocks.without_scatter(), steps=jdcbct.Schedule([1]))
+    problem = jdcbct.prepare(blocks.ball_scan(blocks.geometry()), method, devices=jax.devices())
 
-def loss(strength, problem):
-    smoothing = dataclasses.replace(method, prior=jdcbct.HuberPrior(strength))
-    return (jdcbct.solve(problem, smoothing, jax.random.key(0)).red ** 2).mean()
+    def loss(prior, problem):
+        return jdcbct.solve(problem, dataclasses.replace(method, prior=prior), KEY).red.sum()
 
-alone, shared = (
-    jax.jit(jax.grad(loss))(1.0, jdcbct.prepare(scan, method, devices=devices))
-    for devices in (None, jax.devices())
-)
-assert alone != 0 and abs(shared / alone - 1) < 0.01, (alone, shared)
-""",
-    )
+    with pytest.raises(jdcbct.NoGradientError, match="without `devices`"):
+        jax.jit(jax.grad(loss)).lower(PARTS["prior"], problem)
 
 
 def test_reverse_mode_keeps_a_few_images_however_many_subsets_it_visits():

@@ -73,7 +73,7 @@ def test_an_image_update_converges_from_a_given_start():
 @pytest.mark.slow
 @pytest.mark.parametrize("update", [jdcbct.WeightedSart(smoothing=0), jdcbct.PaperSart()], ids=type)
 def test_a_rays_weight_scales_what_it_asks_of_the_image(update, monkeypatch):
-    method = jdcbct.Method("one subset", None, update, jdcbct.Schedule([0.2], relaxation=0.1))
+    method = jdcbct.Method("one subset", None, update, jdcbct.Schedule([0.2], relaxation=0.02))
     problem = jdcbct.prepare(SCAN, method)
     start = 0.5 * blocks.balls(problem.grid)
 
@@ -87,8 +87,8 @@ def test_a_rays_weight_scales_what_it_asks_of_the_image(update, monkeypatch):
         return jdcbct.solve(problem, method, jax.random.key(0), start).red - start
 
     whole, half = np.asarray(jax.lax.map(change, np.float32([1, 0.5])))[:, start > 0]
-    assert whole.mean() > 0.002
-    np.testing.assert_allclose(half, whole / 2, atol=1e-5)
+    assert whole.mean() > 0.0004
+    np.testing.assert_allclose(half, whole / 2, atol=2e-6)
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,10 @@ class Projections(eqx.Module):
         """Call a function in which each device sees its own share of the projections among the arguments."""
         return function(*arguments)
 
+    def guard_gradient(self, solver: Callable) -> Callable:
+        """The solver, made to refuse a gradient if it has none with these projections."""
+        return solver
+
     def backproject_all(
         self,
         backproject: Callable[[Array, Grid, Geometry], Array],

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int
 
 from jdcbct._util.errors import InputError
 from jdcbct._util.fusion import materialise
+from jdcbct._util.gradients import no_gradient
 from jdcbct._util.memory import aligned_empty
 from jdcbct._util.precision import single_precision
 from jdcbct.geometry.grid import Grid
@@ -69,6 +70,13 @@ class SharedProjections(Projections):
             on_one_device, mesh=self.mesh, in_specs=(_specs(arrays),), out_specs=EVERYWHERE, check_vma=False
         )
         return mapped(arrays)
+
+    def guard_gradient(self, solver: Callable) -> Callable:
+        # Equinox's checkpointed loop, over the subsets, cannot be differentiated inside a shard_map.
+        return no_gradient(
+            "solve has no gradient while devices share one scan; prepare the problem without `devices`, and "
+            "give each device a scan of its own with pmap"
+        )(solver)
 
     def backproject_all(self, backproject: Callable, images: Array, grid: Grid, geometry: Geometry) -> Array:
         """Each device makes some slices from all the images, which moves half the data of summing volumes."""

@@ -44,7 +44,7 @@ class WeightedSart(ImageUpdate):
         model_error: Voxels and partial volumes leave about this error in a line integral, so less noise
             counts for nothing.
         scatter_error: The share of the removed scatter that is uncertain; it matters where rays starve.
-        half_fan_balance: With 1, the lines that a half fan measures once count double, as a full fan's do,
+        half_fan_balance: Above 0, the lines that a half fan measures once count double, as a full fan's do,
             so that they converge as fast. A plan sets this for its fine level.
     """
 
@@ -73,9 +73,7 @@ class WeightedSart(ImageUpdate):
             # The logarithm of a noisy count is too large by half its variance.
             measured = subset.lines(step.corrections) - jnp.minimum(variance, _LARGEST_BIASING_VARIANCE) / 2
             misfit_mm = (measured - predicted) / slopes[0]
-            steps = self._ray_steps(
-                problem, subset, misfit_mm, subset.weight * self._trust(problem, variance)
-            )
+            steps = self._ray_steps(problem, subset, misfit_mm, self._trust(problem, variance))
             change = _backprojected(steps, problem, subset.geometry, step.extrude)
             change = region.outside.rim.per_view(change, region.domain, couch_only)
             moved = constrain(relaxed(iterate.image, change, step))
@@ -101,7 +99,7 @@ class WeightedSart(ImageUpdate):
         return jnp.minimum(1, typical / (self.model_error**2 + variance))
 
     def _ray_steps(
-        self, problem: Problem, subset: Subset, misfit_mm: Array, weight: Array
+        self, problem: Problem, subset: Subset, misfit_mm: Array, trust: Array
     ) -> Float[Array, "n rows columns"]:
         """The misfit per mm of ray, weighted, and filtered along the rows."""
         geometry = subset.geometry
@@ -109,11 +107,13 @@ class WeightedSart(ImageUpdate):
         fan_rad = fan_angles(geometry, geometry.pixel_offsets(1))
         tapered = panel_taper(orbit, fan_rad)
         balanced = jnp.where(orbit.closed, 2 * redundancy(orbit, geometry), tapered)
-        column_weight = (1 - self.half_fan_balance) * tapered + self.half_fan_balance * balanced
+        column_weight = jnp.where(self.half_fan_balance > 0, balanced, tapered)
         length_mm = jnp.maximum(problem.region.chords_mm(geometry, fan_rad), problem.region.width_mm / 2)
         # Half of the weight goes before the filter and half after it, which keeps the step symmetric.
         root_per_mm = materialise(jnp.sqrt(column_weight / length_mm))
-        root = materialise(jnp.where(subset.valid, jnp.sqrt(weight) * root_per_mm[:, None], 0))
+        # The roots are taken apart, since that of a zero weight has no finite slope.
+        root = jnp.sqrt(subset.weight) * jnp.sqrt(trust) * root_per_mm[:, None]
+        root = materialise(jnp.where(subset.valid, root, 0))
         return root * _levelled_ramp(jnp.where(subset.valid, root * misfit_mm, 0), problem)
 
 

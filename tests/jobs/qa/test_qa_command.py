@@ -123,7 +123,25 @@ def test_a_bad_description_is_refused_with_its_cause(tmp_path, text, cause):
 @pytest.mark.slow
 def test_a_simulated_catphan_passes_with_its_own_spectrum_only(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert main(["simulate", "catphan", "--shift", "8", "6", "0", "--turn", "7", "-o", "scan.h5"]) == 0
+    assert (
+        main(
+            [
+                "simulate",
+                "catphan",
+                "--shift",
+                "8",
+                "6",
+                "0",
+                "--turn",
+                "7",
+                "--views",
+                "180",
+                "-o",
+                "scan.h5",
+            ]
+        )
+        == 0
+    )
     scan = jdcbct.read_scan("scan.h5")
     for aluminium_mm, status in ((6, 0), (10, 1)):
         beam = jdcbct.Beam(*jdcbct.tube_spectrum(120, {"Al": aluminium_mm}))
