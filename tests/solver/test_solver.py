@@ -60,7 +60,7 @@ def test_a_method_names_its_parts_in_one_line():
 def test_every_warning_that_is_raised_is_kept_in_the_result():
     carried = jdcbct.Doubt("damage", "found on reading")
     scan = dataclasses.replace(scattered()[0], doubts=(carried,))
-    curve = jdcbct.material_curve(["lung", "adipose", "water", "polystyrene@1.11", "bone"])
+    curve = jdcbct.material_curve(["lung", "adipose", "water", "polystyrene@1.09", "bone"])
     with pytest.warns(jdcbct.DataWarning) as raised:
         result = jdcbct.reconstruct(scan, method=DEFAULT, curve=curve)
     assert {"damage", "materials"} <= set(codes(result))

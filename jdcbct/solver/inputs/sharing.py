@@ -69,7 +69,9 @@ class SharedProjections(Projections):
         mapped = jax.shard_map(
             on_one_device, mesh=self.mesh, in_specs=(_specs(arrays),), out_specs=EVERYWHERE, check_vma=False
         )
-        return mapped(arrays)
+        # Under a mesh of the user's own too. An eager shard_map cannot run the loop over the subsets.
+        with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
+            return jax.jit(mapped, inline=True)(arrays)
 
     def guard_gradient(self, solver: Callable) -> Callable:
         # Equinox's checkpointed loop, over the subsets, cannot be differentiated inside a shard_map.

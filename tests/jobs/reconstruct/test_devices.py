@@ -42,6 +42,17 @@ def test_what_is_no_list_of_devices_is_refused(devices):
         jdcbct.prepare(blocks.ball_scan(blocks.geometry()), blocks.DEFAULT, devices=devices)
 
 
+def test_a_shared_scan_is_solved_without_jit_and_under_a_mesh_of_the_users():
+    method = dataclasses.replace(blocks.without_scatter(), steps=jdcbct.Schedule([1]))
+    problem = jdcbct.prepare(blocks.ball_scan(blocks.geometry()), method, devices=jax.devices())
+    red = jdcbct.solve(problem, method, jax.random.key(0)).red
+    assert blocks.means(np.asarray(red), problem.grid)[0] == pytest.approx(1, rel=0.03)
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("theirs",))):
+        np.testing.assert_allclose(
+            jax.jit(jdcbct.solve)(problem, method, jax.random.key(0)).red, red, atol=1e-4
+        )
+
+
 @pytest.mark.slow
 def test_a_users_pmap_and_vmap_give_the_looped_result():
     blocks.run_with_devices(
