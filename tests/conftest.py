@@ -9,10 +9,8 @@ import pytest
 from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 
-# Every call into the package is held to its annotations, shapes included. An int may stand for a float.
-typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))
+typechecker = beartype(conf=BeartypeConf(is_pep484_tower=True))  # an int may stand for a float
 sys.modules["shape_checks"] = sys.modules[__name__]
-install_import_hook("jdcbct", "shape_checks.typechecker")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000, 50, 100)  # tracing makes many small objects, and little garbage
 
@@ -34,6 +32,10 @@ def flags_that_xla_has(flags):
 
 
 def pytest_configure(config):
+    # Every call into the package is held to its annotations, shapes included. That doubles the time of the
+    # host's work, so a run of only the slow tests goes without it.
+    if config.option.markexpr != "slow":
+        install_import_hook("jdcbct", "shape_checks.typechecker")
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(flags_that_xla_has(QUICK_COMPILE))
     # Workers and subprocesses share what any of them compiled.

@@ -74,6 +74,7 @@ def _water_with_bone_rods():
     return jdcbct.Scan(np.float32(data), np.ones((4, 80), np.float32), geometry, beam)
 
 
+@pytest.mark.slow
 def test_ibhc_removes_four_fifths_of_the_cupping_without_the_spectrum():
     scan = _water_with_bone_rods()
     result = jdcbct.reconstruct(scan, method=ibhc(scan, linearise=False))

@@ -46,6 +46,7 @@ def test_one_small_voxel_scatters_as_xraylib_says():
     assert rayleigh[0, 1, 1] == pytest.approx(per_cm2_g * xraylib.DCS_Rayl_CP("H2O", 60.0, theta), rel=0.02)
 
 
+@pytest.mark.slow
 def test_fast_single_scatter_matches_the_papers_sum_and_the_monte_carlo():
     beam, model = clinical_model()
     fast = np.array(jdcbct.single_scatter(bony(), GRID, VIEW, model, KEY, 1024, NODES))
@@ -130,6 +131,7 @@ def test_the_primary_correction_is_the_papers_iteration():
     assert correct_primary(jnp.float32(1), jnp.float32(3), 9.0) == pytest.approx(0.1, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_forward_models_gradient_matches_finite_differences_and_it_maps():
     beam = dataclasses.replace(clinical_model()[0], background_fraction=0.02)
     model = jdcbct.build_model(beam, VIEW, panel=jdcbct.Panel(glare_fraction=0.05))

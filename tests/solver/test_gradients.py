@@ -31,6 +31,7 @@ def assert_matches_differences(loss, point, steps):
     np.testing.assert_allclose(both(flat)[1] * steps, differences, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", ["project", "fdk", "expected_counts"])
 def test_in_each_field_of_the_geometry(function):
     lines = jdcbct.project(BLOB, GRID, GEOMETRY)
@@ -55,6 +56,7 @@ def test_in_each_field_of_the_geometry(function):
         assert float(gradient @ nudge) == pytest.approx(float(high - low) / 2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_forward_model_in_the_beam_and_the_panel():
     beam = dataclasses.replace(blocks.BEAM, bowtie_mm=np.linspace(0, 9, 64), background_fraction=0.02)
     panel, view = jdcbct.Panel(jdcbct.AntiScatterGrid(4.0, 40.0), 0.08, 15.0), GEOMETRY[:1]

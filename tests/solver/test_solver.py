@@ -57,6 +57,7 @@ def test_a_method_names_its_parts_in_one_line():
     )
 
 
+@pytest.mark.slow
 def test_every_warning_that_is_raised_is_kept_in_the_result():
     carried = jdcbct.Doubt("damage", "found on reading")
     scan = dataclasses.replace(scattered()[0], doubts=(carried,))
@@ -132,6 +133,7 @@ def test_a_steady_tube_that_is_brighter_than_the_flat_field_is_found():
     np.testing.assert_allclose(result.tube_output, 1.015, atol=0.002)
 
 
+@pytest.mark.slow
 def test_pixel_gain_multiplies_the_scatter_too_and_leaves_no_rings():
     scan = scattered()[0]
     gain = np.float32(1 + 0.03 * np.random.default_rng(0).standard_normal(scan.flat.shape))

@@ -46,6 +46,7 @@ def test_each_kind_of_update_traces_with_x64_on(name):
         assert jax.eval_shape(jdcbct.solve, jdcbct.prepare(SCAN, method), method, KEY).red.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_the_values_are_right_with_x64_on():
     with jax.enable_x64():
         result = blocks.solved(dataclasses.replace(SCAN, data=np.float64(SCAN.data)))

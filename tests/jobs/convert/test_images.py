@@ -220,6 +220,7 @@ def test_our_own_scan_takes_a_new_spectrum_and_keeps_the_rest(tmp_path):
     assert mirrored.beam.bowtie_mm[0] == SHAPE[1] - 1
 
 
+@pytest.mark.slow
 def test_views_stream_through_without_being_held(tmp_path, monkeypatch):
     # The checks that follow the conversion hold a binned copy, of bounded size.
     monkeypatch.setattr(overview, "_MOST_SAMPLES", 1e5)

@@ -42,6 +42,7 @@ def test_what_is_no_list_of_devices_is_refused(devices):
         jdcbct.prepare(blocks.ball_scan(blocks.geometry()), blocks.DEFAULT, devices=devices)
 
 
+@pytest.mark.slow
 def test_a_shared_scan_is_solved_without_jit_and_under_a_mesh_of_the_users():
     method = dataclasses.replace(blocks.without_scatter(), steps=jdcbct.Schedule([1]))
     problem = jdcbct.prepare(blocks.ball_scan(blocks.geometry()), method, devices=jax.devices())

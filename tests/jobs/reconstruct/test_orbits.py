@@ -13,6 +13,7 @@ from tests.support.blocks import BONE, codes, solved
 pytestmark = pytest.mark.filterwarnings("ignore::jdcbct.DataWarning")
 
 
+@pytest.mark.slow
 def test_a_short_unsorted_scan_with_a_wobbling_panel():
     random = np.random.default_rng(0)
     angles = random.permutation(300 + np.arange(50) * 4.2)
@@ -26,6 +27,7 @@ def test_a_short_unsorted_scan_with_a_wobbling_panel():
     assert "misfit" in codes(solved(dataclasses.replace(scan, data=moving)))
 
 
+@pytest.mark.slow
 def test_a_half_fan_leaves_no_ring_and_a_small_grid_feels_the_matter_around_it():
     grid = jdcbct.Grid((8, 14, 22), 5.0)
     result = solved(blocks.ball_scan(blocks.geometry(np.arange(96) * 3.75, 24, 56.0)), grid=grid)

@@ -21,6 +21,7 @@ def densities(scan):
     return means(result.red, result.grid)
 
 
+@pytest.mark.slow
 def test_solve_under_a_users_jit_gives_what_reconstruct_does():
     scan, method = blocks.ball_scan(blocks.geometry()), blocks.without_scatter()
     solution = jax.jit(jdcbct.solve)(jdcbct.prepare(scan, method), method, jax.random.key(0))
@@ -29,6 +30,7 @@ def test_solve_under_a_users_jit_gives_what_reconstruct_does():
     np.testing.assert_allclose(solution.red, result.red, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_titanium_is_found_and_read_on_its_own_curve():
     result = solved(blocks.ball_scan(blocks.geometry(), insert="Ti", insert_mm=16.0))
     z, y, x = np.ix_(*map(result.grid.coordinates, range(3)))
@@ -38,6 +40,7 @@ def test_titanium_is_found_and_read_on_its_own_curve():
     assert means(result.red, result.grid)[0] == pytest.approx(1, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_bowtie_hardens_each_column_differently():
     scan = blocks.ball_scan(blocks.geometry(), BOWTIE)
     right = densities(scan)
