@@ -44,11 +44,12 @@ def _hu_and_red(values: _Table, names: tuple[str, ...], source: str) -> Float[np
     def named(pattern: re.Pattern, columns: list[int]) -> list[int]:
         return [column for column in columns if pattern.search(names[column])]
 
-    usable = [
-        column
-        for column, name in enumerate(names)
-        if not _OTHER_NAME.search(name) and not counts_rows(values[:, column])
-    ]
+    def holds_values(column: int) -> bool:
+        # A RED of 0, 1 and 2 looks like the rows' numbers, but its name says otherwise.
+        is_numbering = counts_rows(values[:, column]) and not _RED_NAME.search(names[column])
+        return not _OTHER_NAME.search(names[column]) and not is_numbering
+
+    usable = [column for column in range(len(names)) if holds_values(column)]
     lowest, highest = _DENSITY_RANGE
     wide = [
         column for column in usable if values[:, column].min() < lowest or values[:, column].max() > highest

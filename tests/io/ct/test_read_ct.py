@@ -257,3 +257,8 @@ def test_tables_that_are_mended(tmp_path):
 def test_faulty_tables(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         table(tmp_path, text)
+
+
+def test_a_column_named_red_is_not_taken_for_the_rows_numbers(tmp_path):
+    (tmp_path / "table.csv").write_text("HU,RED\n-1000,0.0\n0,1.0\n1000,2.0\n")
+    np.testing.assert_allclose(read_ct_table(tmp_path / "table.csv"), [[-1000, 0], [0, 1], [1000, 2]])
