@@ -13,7 +13,8 @@ from jdcbct._util.batches import Batches
 from jdcbct._util.errors import InputError
 from jdcbct._util.validation import validated
 from jdcbct.checks.diagnosis import check_reconstruction, has_converged
-from jdcbct.data.doubts import CERTAIN, Doubt, Finding, collected, ranked, warn_of
+from jdcbct.data.added_doubts import with_doubts
+from jdcbct.data.doubts import CERTAIN, collected, ranked, warn_of
 from jdcbct.data.planning_ct import PlanningCt
 from jdcbct.data.result import Result, Status
 from jdcbct.data.scan import Scan
@@ -100,10 +101,10 @@ def reconstruct(
         findings = [*prepared.findings, *check_reconstruction(done)]
         warn_of([found for found in findings if found not in raised])
 
-    doubts, unchecked = ranked(_with_the_rest(findings, raised))
+    doubts, unchecked = ranked(findings)
     state = outcome.end.state
     has_scatter = method.scatter is not None or outcome.scatter_counts.any()
-    return Result(
+    result = Result(
         red=outcome.red,
         grid=grid,
         history=outcome.history,
@@ -128,6 +129,7 @@ def reconstruct(
         scan_date=scan.label.date,
         registration=prepared.registration,
     )
+    return with_doubts(result, raised)
 
 
 def _checked_initial(initial: Any, grid: Grid) -> np.ndarray:
@@ -160,8 +162,3 @@ def _run(plan: Plan, seed: np.ndarray, mesh: Mesh, checkpoints: Checkpoints, sho
         )
     history = jax.tree.map(lambda column: column[: outcome.end.iterations], outcome.history)
     return outcome._replace(history=history)
-
-
-def _with_the_rest(findings: list[Finding], raised: list[Doubt]) -> list[Finding]:
-    """The findings, and every other doubt that was raised on the way, each once."""
-    return list(dict.fromkeys([*findings, *raised]))
