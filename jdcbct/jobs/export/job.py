@@ -61,6 +61,12 @@ def _refuse_structure_over_ct(request: ExportRequest, ct: PlanningCt) -> None:
         )
 
 
+def _with_table(ct: PlanningCt, table: np.ndarray) -> PlanningCt:
+    """The CT with another table. The doubts about its former table no longer hold."""
+    doubts = tuple(doubt for doubt in ct.doubts if doubt.code != "ct-table")
+    return dataclasses.replace(ct, table=table, doubts=doubts)
+
+
 def _ct_and_table(request: ExportRequest) -> tuple[PlanningCt | None, np.ndarray | None]:
     """The CT, with its voxels in the order in which they are written, and the table of its scanner."""
     table = None if request.ct_table is None else read_ct_table(request.ct_table)
@@ -68,7 +74,7 @@ def _ct_and_table(request: ExportRequest) -> tuple[PlanningCt | None, np.ndarray
         return None, table
     ct = request.like if isinstance(request.like, PlanningCt) else read_ct(request.like)
     if table is not None:
-        ct = dataclasses.replace(ct, table=table)
+        ct = _with_table(ct, table)
     _refuse_structure_over_ct(request, ct)
     # A planning system wants axial slices unless the CT's own are copied, and TIFF can state no other order.
     if (request.is_dicom and not ct.headers) or is_tiff(request.path):
@@ -159,7 +165,7 @@ def _warn_of_all(status: Status, raised: list[Doubt], found: list[Doubt]) -> Sta
 
 
 def run_export(request: ExportRequest, result: Result, already_raised: Sequence[Doubt] = ()) -> Exported:
-    """Do an export. All that can be refused is refused before the registration and the resampling.
+    """Do an export. The request and the inputs are checked before the registration and the resampling.
 
     Args:
         request: What is asked for.

@@ -197,6 +197,15 @@ def test_a_cts_doubts_travel_once_whether_or_not_the_result_has_them(files):
         assert read(files / "v.mha").GetMetaData("Trust").endswith("warnings: ct, ct-table")
 
 
+def test_the_doubts_about_a_table_that_is_replaced_do_not_travel(files):
+    (files / "mass.csv").write_text("HU,mass density\n-1000,0\n0,1\n1400,1.92")
+    ct = read_ct("ct", "mass.csv")
+    jdcbct.export("kept.mha", posed("ct"), like=ct, fill=True)
+    jdcbct.export("replaced.mha", posed("ct"), like=ct, fill=True, ct_table="table.csv")
+    assert b"mass density" in (files / "kept.mha").read_bytes()
+    assert b"mass density" not in (files / "replaced.mha").read_bytes()
+
+
 def test_a_pose_in_another_ct_is_not_used(tmp_path):
     texture = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(30, 30, 30)), 1.5)
     body = np.linalg.norm(np.indices(texture.shape) - 14.5, axis=0) < 13
