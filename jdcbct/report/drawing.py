@@ -1,4 +1,4 @@
-"""The one place where a figure is made. matplotlib is optional, and is imported only here and on use."""
+"""The one place where a figure is made. matplotlib is optional, so it is imported only on use."""
 
 from typing import Any
 

@@ -7,7 +7,6 @@ from jaxtyping import Bool
 from scipy import ndimage
 
 from jdcbct._util.batches import Batches
-from jdcbct._util.optional import optional_libraries
 from jdcbct.data.doubts import Doubt
 from jdcbct.data.planning_ct import PlanningCt, Registration
 from jdcbct.data.scan import Scan
@@ -22,6 +21,7 @@ from jdcbct.jobs.planning_ct.density import (
     framed_by_air,
 )
 from jdcbct.jobs.planning_ct.placed import Affine, inverted
+from jdcbct.jobs.planning_ct.scan_pose import register_scan
 from jdcbct.physics.tabulate import beyond_panel_mm
 from jdcbct.preprocess.pipeline import Preprocessed
 from jdcbct.projection.coverage import determined
@@ -47,27 +47,9 @@ def locate_with_surroundings(
         The scan's pose in the CT, the surroundings, and the doubts about both.
     """
     ct_in_red = converted(ct)
-    registration, pose_doubts = _register(cleaned, ct_in_red, batches)
+    registration, pose_doubts = register_scan(cleaned, ct_in_red, batches)
     surroundings, body_doubts = _surroundings(cleaned, ct_in_red, registration.pose, whole)
     return registration, surroundings, [*pose_doubts, *body_doubts]
-
-
-def locate(cleaned: Preprocessed, ct: PlanningCt, batches: Batches) -> tuple[Registration, list[Doubt]]:
-    """The pose of a scan in a planning CT, and the doubts about it.
-
-    Args:
-        cleaned: The scan, from `preprocess`.
-        ct: The planning CT.
-        batches: The sizes of the operators' steps.
-    """
-    return _register(cleaned, converted(ct), batches)
-
-
-def _register(cleaned: Preprocessed, ct: ConvertedCt, batches: Batches) -> tuple[Registration, list[Doubt]]:
-    with optional_libraries():
-        from jdcbct.jobs.planning_ct.scan_pose import register_scan  # it needs SimpleITK
-
-    return register_scan(cleaned, ct, batches)
 
 
 def _beam_beyond_panel_mm(scan: Scan) -> float:
