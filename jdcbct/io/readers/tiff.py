@@ -1,6 +1,7 @@
 """TIFF files. Opening one checks its header against its size, and reads no pixels."""
 
 import contextlib
+import importlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,15 @@ def _stored_pixels(page: Any, path: Path) -> np.ndarray:
     if page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in tifffile.TIFF.UNPREDICTORS:
         with contextlib.suppress(ImportError):
             return page.asarray()
-    from PIL import Image  # it decodes LZW, for which tifffile needs imagecodecs
+    from PIL import Image, UnidentifiedImageError  # it decodes LZW, for which tifffile needs imagecodecs
 
-    with Image.open(path) as image:
+    try:
+        image = Image.open(path)
+    except UnidentifiedImageError:
+        # Pillow lacks this compression or type of pixel. That is no damage if imagecodecs is missing.
+        importlib.import_module("imagecodecs")
+        raise
+    with image:
         image.seek(page.index)
         pixels = np.asarray(image)
         # Pillow inverts by the tag at 8 bits, though not at 16.

@@ -6,6 +6,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 from jdcbct.io.readers import formats
 from jdcbct.io.readers.settings import NO_SETTINGS
@@ -71,4 +72,15 @@ def test_arrays_need_no_other_formats_library_and_a_missing_one_is_named(tmp_pat
     assert process.stdout.endswith("[0, 2, 2]\n"), process.stderr
     assert "pip install tifffile" in process.stderr
     assert "pip install pydicom" in process.stderr
+    assert "damaged" not in process.stderr
+
+
+def test_a_tiff_that_needs_imagecodecs_is_not_called_damaged_without_it(tmp_path):
+    tifffile.imwrite(tmp_path / "views.tif", VIEWS, compression="jpeg2000")
+    program = WITHOUT_LIBRARIES.replace("in OPTIONAL:", "in ['imagecodecs']:")
+    words = [tmp_path / "views.tif", "--", "-o", tmp_path / "scan.h5", *plain_flags(tmp_path)]
+    command = [sys.executable, "-c", program, *map(str, words)]
+    process = subprocess.run(command, capture_output=True, text=True)
+    assert process.stdout.endswith("[2]\n"), process.stderr
+    assert "pip install imagecodecs" in process.stderr
     assert "damaged" not in process.stderr
