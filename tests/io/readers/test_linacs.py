@@ -200,6 +200,9 @@ def test_xvi_drops_unsound_frames_and_keeps_saturated_air(tmp_path, capsys):
     assert np.array_equal(np.isposinf(scan.data), clipped) and np.nanmax(scan.flat) == 200_000
     said = capsys.readouterr()
     assert "through a bowtie" in said.err and "bad pixels" not in said.out + said.err
+    # The code "bowtie" would say that one is inferred from the flat field, and this export has none.
+    codes = said.out.splitlines()[-1].rpartition(": ")[2].split(", ")
+    assert "assumed" in codes and "bowtie" not in codes
 
 
 def test_xvi_before_version_5_has_its_frames_in_the_database(tmp_path):

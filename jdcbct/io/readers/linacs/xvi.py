@@ -219,7 +219,7 @@ def read_xvi(files: Sequence[Path], settings: Settings) -> InputScan:
         notes.append(f"open beam: {stated.open_beam:.6g}, from the flood field's level and the exposure")
     if protocol.text("KVFilter", _NO_BOWTIE).upper() != _NO_BOWTIE and settings.bowtie is None:
         warn(
-            "bowtie",
+            "assumed",
             "the scan was taken through a bowtie, whose thickness the export does not give, so its "
             "hardening is not modelled; give --bowtie and --bowtie-material",
         )
