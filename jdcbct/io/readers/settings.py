@@ -31,13 +31,12 @@ from jdcbct.io.readers.setting_kinds import (
     Kind,
     one_of,
 )
-from jdcbct.io.text.decoding import read_text
+from jdcbct.io.text.decoding import STRAIGHT_QUOTES, read_text
 
 ANGLE_KEYS = ("angles", "angle_step_deg", "angle_range_deg")
 TUBE_KEYS = ("kvp", "filters_mm", "anode", "anode_angle_deg")
 GRID_KEYS = ("grid_ratio", "grid_lines_per_cm", "grid_strip_mm", "grid_strips_along")
 _RAW_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
-_PLAIN_QUOTES = str.maketrans("“”‘’", "\"\"''")
 
 # Other ways to say the same thing. A key in a later file, or as a flag, cancels these in earlier files.
 _CANCELS = {
@@ -269,7 +268,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     Args:
         path: The TOML file.
     """
-    text = read_text(path).translate(_PLAIN_QUOTES)
+    text = read_text(path).translate(STRAIGHT_QUOTES)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -30,6 +30,7 @@ _PLAIN_CHARACTERS = {
     "\r\n": "\n",
     "\r": "\n",
 }
+STRAIGHT_QUOTES = str.maketrans("“”‘’", "\"\"''")  # for TOML files, since a word processor curls quotes
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _LONGEST_NUMBER = 400  # characters; the largest float has 309 digits
 

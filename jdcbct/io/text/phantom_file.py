@@ -5,10 +5,8 @@ from pathlib import Path
 
 from jdcbct._util.errors import InputError
 from jdcbct.io.atomic import PathLike
-from jdcbct.io.text.decoding import read_text
+from jdcbct.io.text.decoding import STRAIGHT_QUOTES, read_text
 from jdcbct.simulate.layout import LAYOUTS, Layout, built_in_layout, parse_layout
-
-_STRAIGHT_QUOTES = str.maketrans("“”‘’", "\"\"''")  # a word processor curls them
 
 
 def read_layout(source: PathLike) -> Layout:
@@ -22,7 +20,7 @@ def read_layout(source: PathLike) -> Layout:
     path = Path(source)
     if not path.is_file():
         raise InputError(f"{source} is neither a TOML file nor one of the phantoms {', '.join(LAYOUTS)}")
-    text = read_text(path, most_mib=1).translate(_STRAIGHT_QUOTES)
+    text = read_text(path, most_mib=1).translate(STRAIGHT_QUOTES)
     try:
         return parse_layout(tomllib.loads(text), path.stem)
     except InputError as error:

@@ -11,7 +11,7 @@ from jdcbct.data.doubts import warn
 from jdcbct.data.scan import FlatFields, Scan, ScanLabel
 from jdcbct.geometry.tilt import tilted
 from jdcbct.geometry.upright import upright_parts, upright_views
-from jdcbct.geometry.views import Geometry
+from jdcbct.io.native.binning import no_projections
 from jdcbct.io.readers.input_scan import InputScan
 from jdcbct.io.readers.stack import ReadImages
 from jdcbct.io.text.column import read_column
@@ -33,11 +33,6 @@ class UprightScan(NamedTuple):
     outline: Scan
     floats: ReadImages
     compact: ReadImages
-
-
-def _no_projections(geometry: Geometry) -> Float[np.ndarray, "views rows columns"]:
-    """Zeros of the projections' shape, which take no memory."""
-    return np.broadcast_to(np.float32(0), (geometry.views, *geometry.shape))
 
 
 def _flats_by_angle(scan: InputScan, settings: ResolvedSettings) -> FlatFields | None:
@@ -63,7 +58,7 @@ def outline_of(scan: InputScan, settings: ResolvedSettings) -> Scan:
     tube_output = scan.tube_output
     if settings.given.tube_output is not None:
         tube_output, _ = read_column(settings.given.tube_output, count=geometry.views)
-    zeros = _no_projections(geometry)
+    zeros = no_projections(geometry)
     return Scan(
         data=zeros,
         flat=zeros[0],
@@ -94,5 +89,5 @@ def set_upright(outline: Scan, counts: Counts, axes: Float[np.ndarray, "*views 2
         return upright_views(counts.floats(indices), outline.flat, true_geometry, indices)
 
     parts = upright_parts(outline, true_geometry)
-    upright = dataclasses.replace(outline, data=_no_projections(parts["geometry"]), **parts)
+    upright = dataclasses.replace(outline, data=no_projections(parts["geometry"]), **parts)
     return UprightScan(upright, floats=resampled, compact=resampled)
