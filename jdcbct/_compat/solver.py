@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,15 @@ _STATE_FIELDS = {
     "level": ("drift", "additive_level"),
     "tube_moved": ("drift", "tube_moved"),
 }
+
+
+def none_as(null_object: Any) -> Callable[[Any], Any]:
+    """A converter for a field that earlier releases switched off with None."""
+
+    def convert(value: Any) -> Any:
+        return null_object if value is None else value
+
+    return convert
 
 
 def _now_at(*path: str) -> Any:

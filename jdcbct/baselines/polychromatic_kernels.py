@@ -1,7 +1,7 @@
 """PolySKS: scatter from the current image's projections, by a kernel for each energy, and its calibration."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
-from jdcbct._util.nodes import NODES, shrink
+from jdcbct._util.fusion import materialise
+from jdcbct._util.nodes import NODES, expand, shrink
 from jdcbct.baselines.blur import blurred
 from jdcbct.baselines.water_bench import (
     Bench,
@@ -22,8 +23,13 @@ from jdcbct.baselines.water_bench import (
     squared_distances_mm2,
     tune,
 )
+from jdcbct.geometry.grid import Grid
+from jdcbct.geometry.views import Geometry
 from jdcbct.physics.materials import material
+from jdcbct.physics.model import Model
 from jdcbct.scatter.kernel import convolve
+from jdcbct.solver.problem import Problem
+from jdcbct.solver.subsets import Subset
 
 # Kernels are fitted at these quantiles of the spectrum that is detected behind water.
 _SPECTRUM_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.97)
@@ -31,6 +37,17 @@ _PARAMETERS_PER_ENERGY = 5
 # Where the tuning of `PolychromaticKernels.edge` starts, and its upper limits.
 _PUBLISHED_EDGE = [2.6, 15.5, 15 / 35]
 _HIGHEST_EDGE = [20.0, 150.0, 3.0]
+# Voxels above this RED count toward the object's centroid, whose air gap scales the scatter kernels.
+_CENTROID_RED = 0.1
+
+
+def _centroid_mm(red: Float[Array, "z y x"], domain: Grid) -> tuple[Array, Array]:
+    """The x and y of the object's centroid in the middle slice."""
+    inside = (red[len(red) // 2] > _CENTROID_RED).astype(red.dtype)
+    voxels = jnp.maximum(inside.sum(), 1)
+    x_mm = (inside * domain.coordinates(2)).sum() / voxels
+    y_mm = (inside * domain.coordinates(1)[:, None]).sum() / voxels
+    return x_mm, y_mm
 
 
 class PolychromaticKernels(eqx.Module):
@@ -39,6 +56,7 @@ class PolychromaticKernels(eqx.Module):
     ℓ is a ray's optical depth at one energy and T its thickness in mm of unit RED.
     """
 
+    estimates_scatter: ClassVar[bool] = True
     energy_kev: Float[Array, " k"]
     table: Float[Array, "5 k"]
     """For each energy: ln K_N, ln of the narrow width in mm, ln K_B, h₁ and h₂."""
@@ -92,6 +110,32 @@ class PolychromaticKernels(eqx.Module):
         narrow = convolve(narrow_source, narrow_kernel, cell_mm).sum(0)
         broad = convolve(broad_source, broad_kernel, cell_mm)
         return jnp.maximum(narrow + broad, 0) / magnification**2
+
+    def volumes_to_project(self, channels: Array, red: Array) -> Array:
+        """The model's channels and then RED, whose projection is the thickness T."""
+        return jnp.concatenate([channels, red[None]])
+
+    def scatter_in(
+        self, subset: Subset, problem: Problem, model: Model, red: Array, paths: Array
+    ) -> tuple[Float[Array, "n rows columns"], Float[Array, "n r c"]]:
+        """A subset's scatter at its pixels and at the nodes. `paths` are those of `volumes_to_project`."""
+        x_mm, y_mm = _centroid_mm(red, problem.domain)
+        energy_kev = model.source.primary_lines.energy_kev
+        cell_mm = problem.geometry.resampled(NODES).pixel_size
+        signal_by_energy = model.detected_spectrum() * subset.open_signal
+        basis, open_signal = materialise((model.matter.basis_at(energy_kev), signal_by_energy))
+
+        def one_view(path_and_view: tuple[Array, Geometry]) -> Array:
+            path, view = path_and_view
+            source, _, normal = view.frame()
+            air_gap_mm = view.source_to_detector - (x_mm - source[0]) * normal[0]
+            air_gap_mm -= (y_mm - source[1]) * normal[1]
+            air_gap_mm = jnp.maximum(air_gap_mm, self.air_gap_mm / 2)
+            depth = jnp.tensordot(basis.T, path[:-1], 1, precision="highest")
+            return self(energy_kev, open_signal, depth, path[-1], air_gap_mm, cell_mm)
+
+        at_nodes = jax.lax.map(one_view, (jnp.swapaxes(paths, 0, 1), subset.geometry))
+        return jnp.maximum(expand(at_nodes, subset.geometry.shape), 0), at_nodes
 
 
 def _fit_table(

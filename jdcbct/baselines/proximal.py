@@ -1,19 +1,17 @@
 """Prox-Polyquant: accelerated proximal gradient on subsets, for the polychromatic Poisson likelihood."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jdcbct._compat.solver import none_as
 from jdcbct._util.fusion import dot, materialise
-from jdcbct._util.nodes import NODES, expand
 from jdcbct.baselines.polychromatic_kernels import PolychromaticKernels
 from jdcbct.baselines.total_variation import next_momentum, shrink_variation
 from jdcbct.forward.counts import total_signal
 from jdcbct.forward.primary import attenuate, open_beam_slopes, primary_signal
-from jdcbct.geometry.grid import Grid
-from jdcbct.geometry.views import Geometry
 from jdcbct.physics.model import Model
 from jdcbct.projection.projector import backproject, project
 from jdcbct.projection.slabs import voxelwise
@@ -25,9 +23,6 @@ from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 from jdcbct.solver.subsets import Subset, subset_reader
 from jdcbct.solver.sweep import Comparison, Constrain, sweep
-
-# Voxels above this RED count toward the object's centroid, whose air gap scales the scatter kernels.
-_CENTROID_RED = 0.1
 
 
 class Momentum(NamedTuple):
@@ -68,34 +63,20 @@ class TotalVariation(Prior):
         return voxel_means(red, problem)
 
 
-def _centroid_mm(red: Float[Array, "z y x"], domain: Grid) -> tuple[Array, Array]:
-    """The x and y of the object's centroid in the middle slice."""
-    inside = (red[len(red) // 2] > _CENTROID_RED).astype(red.dtype)
-    voxels = jnp.maximum(inside.sum(), 1)
-    x_mm = (inside * domain.coordinates(2)).sum() / voxels
-    y_mm = (inside * domain.coordinates(1)[:, None]).sum() / voxels
-    return x_mm, y_mm
+class NoKernels(eqx.Module):
+    """Stands in for `PolychromaticKernels` where the update estimates no scatter of its own."""
 
+    estimates_scatter: ClassVar[bool] = False
 
-def _kernel_scatter(
-    kernels: PolychromaticKernels, problem: Problem, model: Model, red: Array, subset: Subset, paths: Array
-) -> Float[Array, "n r c"]:
-    """A subset's scatter at the nodes. `paths` holds the projections of the model's channels, then of RED."""
-    x_mm, y_mm = _centroid_mm(red, problem.domain)
-    energy_kev = model.source.primary_lines.energy_kev
-    cell_mm = problem.geometry.resampled(NODES).pixel_size
-    signal_by_energy = model.detected_spectrum() * subset.open_signal
-    basis, open_signal = materialise((model.matter.basis_at(energy_kev), signal_by_energy))
+    def volumes_to_project(self, channels: Array, red: Array) -> Array:
+        """The model's channels alone."""
+        return channels
 
-    def one_view(path_and_view: tuple[Array, Geometry]) -> Array:
-        path, view = path_and_view
-        source, _, normal = view.frame()
-        air_gap_mm = view.source_to_detector - (x_mm - source[0]) * normal[0] - (y_mm - source[1]) * normal[1]
-        air_gap_mm = jnp.maximum(air_gap_mm, kernels.air_gap_mm / 2)
-        depth = jnp.tensordot(basis.T, path[:-1], 1, precision="highest")
-        return kernels(energy_kev, open_signal, depth, path[-1], air_gap_mm, cell_mm)
-
-    return lax.map(one_view, (jnp.swapaxes(paths, 0, 1), subset.geometry))
+    def scatter_in(
+        self, subset: Subset, problem: Problem, model: Model, red: Array, paths: Array
+    ) -> tuple[Float[Array, "n rows columns"], None]:
+        """The scatter that the state already holds, and no new estimate at the nodes."""
+        return subset.scatter, None
 
 
 class ProxPolyquant(ImageUpdate):
@@ -104,20 +85,21 @@ class ProxPolyquant(ImageUpdate):
     Scatter is added to the prediction, never taken from the data.
 
     Args:
-        kernels: If given, they estimate scatter anew for each subset, which makes the method PolySKS.
-        smoothing: The weight of total variation, or None for no regularisation.
+        kernels: `PolychromaticKernels` estimate scatter anew for each subset, which makes the method PolySKS.
+        smoothing: The weight of total variation, or a prior to use in its place. A plain `Prior()` gives no
+            regularisation.
     """
 
-    kernels: PolychromaticKernels | None = None
-    smoothing: Any = 2.0
+    kernels: PolychromaticKernels | NoKernels = eqx.field(default=NoKernels(), converter=none_as(NoKernels()))
+    smoothing: Any = eqx.field(default=2.0, converter=none_as(Prior()))
 
     @property
     def own_prior(self) -> Prior:
-        return Prior() if self.smoothing is None else TotalVariation(self.smoothing)
+        return self.smoothing if isinstance(self.smoothing, Prior) else TotalVariation(self.smoothing)
 
     @property
     def estimates_scatter(self) -> bool:
-        return self.kernels is not None
+        return self.kernels.estimates_scatter
 
     def start(self, problem: Problem, state: State) -> State:
         """Bound the likelihood's curvature by max Aᵀ(I⁰ · A1) · slope², where A is a subset's projector."""
@@ -138,10 +120,7 @@ class ProxPolyquant(ImageUpdate):
         channel_count = len(model.matter.channel_values)
 
         def to_project(red: Array) -> Array:
-            channels = model.matter.channels(red)
-            if self.kernels is None:
-                return channels
-            return jnp.concatenate([channels, red[None]])
+            return self.kernels.volumes_to_project(model.matter.channels(red), red)
 
         def by_red(by_channel: Array, red: Array) -> Array:
             return dot(by_channel, model.matter.slopes_at(red))
@@ -152,12 +131,7 @@ class ProxPolyquant(ImageUpdate):
             volumes = voxelwise(to_project, extrapolated)
             paths = project(volumes, domain, subset.geometry, problem.region.radius_mm)
             lines, slopes = attenuate(paths[:channel_count], model)
-            if self.kernels is None:
-                scatter_at_nodes = None
-                scatter = subset.scatter
-            else:
-                scatter_at_nodes = _kernel_scatter(self.kernels, problem, model, extrapolated, subset, paths)
-                scatter = jnp.maximum(expand(scatter_at_nodes, subset.geometry.shape), 0)
+            scatter, scatter_at_nodes = self.kernels.scatter_in(subset, problem, model, extrapolated, paths)
             primary = primary_signal(jnp.maximum(lines, -1), model)
             expected = jnp.where(subset.valid, total_signal(primary, scatter) + 1e-15, 1)
             excess = jnp.where(subset.valid, primary * (1 - subset.signal / expected), 0)

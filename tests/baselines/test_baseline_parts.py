@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import jdcbct
 from jdcbct.baselines import ibhc
+from jdcbct.baselines.proximal import NoKernels, ProxPolyquant, TotalVariation
 from jdcbct.baselines.referenceless import otsu_thresholds
 from jdcbct.baselines.superposition import distance_inward_mm
 from jdcbct.baselines.total_variation import shrink_variation
@@ -34,6 +35,14 @@ def test_total_variation_lowers_a_step_by_its_weight_over_each_side(axis):
     np.testing.assert_allclose(shrunk, volume(1 + 0.4 / 2, 3 - 0.4 / 4), atol=2e-3)
     clipped = jax.jit(shrink_variation)(volume(-1, 3), 0.4, 2000)
     np.testing.assert_allclose(clipped, volume(0, 3 - 0.4 / 4), atol=2e-3)
+
+
+def test_prox_polyquant_still_takes_none_for_no_kernels_and_no_smoothing():
+    update = ProxPolyquant(kernels=None, smoothing=None)
+    assert update == ProxPolyquant(NoKernels(), jdcbct.Prior())
+    assert type(update.own_prior) is jdcbct.Prior
+    assert not update.estimates_scatter
+    assert dataclasses.replace(update, smoothing=3.0).own_prior == TotalVariation(3.0)
 
 
 def test_distance_to_the_outline_is_scipys():
