@@ -183,7 +183,7 @@ class Lag(SameInTheFlat):
         share = jnp.asarray(self.share, jnp.float32)
         prompt_share = 1 - share.sum()
         decay = jnp.exp(-1 / jnp.asarray(self.frames, jnp.float32))
-        decay = jnp.expand_dims(decay, tuple(range(1, images.ndim)))
+        decay = jnp.expand_dims(jnp.ravel(decay), tuple(range(1, images.ndim)))
 
         def next_frame(trapped: Array, image: Array) -> tuple[Array, Array]:
             released = jnp.tensordot(share, trapped, 1, precision="highest")

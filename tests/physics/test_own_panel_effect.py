@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +84,10 @@ def test_a_removal_that_does_not_invert_is_warned_of():
     scan = dataclasses.replace(SCAN, panel=jdcbct.Panel(effects=[Careless()]))
     with pytest.warns(jdcbct.DataWarning, match="Careless.*inverts"):
         jdcbct.prepare(scan, blocks.without_scatter())
+
+
+def test_the_built_in_lag_takes_one_number_for_its_time_constant():
+    lag = jdcbct.Lag(np.float32([0.1]), np.float32([3.0]))
+    with_a_number = eqx.tree_at(lambda lag: lag.frames, lag, 3.0)  # the tests' shape checks would refuse it
+    signal = np.ones((4, 2, 2), np.float32)
+    np.testing.assert_array_equal(with_a_number.apply(signal, signal), lag.apply(signal, signal))
