@@ -35,11 +35,6 @@ class Orbit(eqx.Module):
         """Half the angle of the fan's symmetric part."""
         return jnp.maximum(jnp.minimum(-self.fan[0], self.fan[1]), 1e-4)
 
-    @property
-    def reach(self) -> Float[Array, ""]:
-        """The widest fan angle that is measured from enough sides."""
-        return jnp.where(self.closed, jnp.abs(self.fan).max(), self.overlap)
-
 
 def fan_angles(geometry: Geometry, u: Float[Any, "*views n"]) -> Float[Array, "*views n"]:
     """Return the angle from the ray through the axis to that to `u`, in mm as from `pixel_offsets`."""
