@@ -8,6 +8,8 @@ from typing import NamedTuple
 from jdcbct._util.errors import InputError
 from jdcbct._util.limits import check_cylinder_size
 from jdcbct.cli import runtime
+from jdcbct.data.added_doubts import distinct
+from jdcbct.data.doubts import collected
 from jdcbct.data.scan import Scan
 from jdcbct.io.atomic import check_outputs, together
 from jdcbct.io.native.scan_file import read_geometry, read_scan
@@ -72,11 +74,13 @@ def run(arguments: argparse.Namespace) -> None:
     options = [_cylinder(words) for words in arguments.cylinder]
     inputs = [*(option.path for option in options), arguments.edge, arguments.step]
     check_outputs([arguments.output, arguments.report], inputs)
-    step = None if arguments.step is None else read_step(arguments.step)
-    runtime.configure()
-    cylinders = [(_read(option.path), option.material, *option.sizes_mm) for option in options]
-    edge = None if arguments.edge is None else _read(arguments.edge)
-    found = commission(cylinders, edge, step, arguments.bowtie, progress=not arguments.quiet)
+    # The scanner keeps only the doubts about the fit, but the last line counts all that were printed.
+    with collected() as raised:
+        step = None if arguments.step is None else read_step(arguments.step)
+        runtime.configure()
+        cylinders = [(_read(option.path), option.material, *option.sizes_mm) for option in options]
+        edge = None if arguments.edge is None else _read(arguments.edge)
+        found = commission(cylinders, edge, step, arguments.bowtie, progress=not arguments.quiet)
     with together():
         write_scanner(arguments.output, found.scanner)
         if arguments.report is not None:
@@ -85,4 +89,4 @@ def run(arguments: argparse.Namespace) -> None:
         summary = describe_estimates(found.scanner) | describe_misfit(found)
         for name, text in summary.items():
             print(printable(f"{name}: {text}"))
-        print(f"wrote {arguments.output}, with {len(found.scanner.warnings)} warning(s)")
+        print(f"wrote {arguments.output}, with {len(distinct(raised))} warning(s)")

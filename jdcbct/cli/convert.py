@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from jdcbct.data.added_doubts import distinct
 from jdcbct.data.doubts import Doubt, collected, ranked
 from jdcbct.io.native import hdf5
 from jdcbct.io.native.beam_file import load_beam
@@ -69,7 +70,7 @@ def _describe_written_scan(path: str) -> None:
 
 def _closing_line(path: str, raised: list[Doubt]) -> str:
     """It counts the warnings as they were printed, which is each distinct message once."""
-    count = len({doubt.message for doubt in raised})
+    count = len(distinct(raised))
     if count == 0:
         return f"wrote {path}"
     doubts, _ = ranked(raised)

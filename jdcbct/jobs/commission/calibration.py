@@ -26,8 +26,6 @@ from jdcbct.physics.materials import Material, as_material
 from jdcbct.physics.tabulate import build_model, field_edges_mm
 from jdcbct.preprocess.outer_effects import without_outer_effects
 
-# The thresholds of the warnings.
-
 _MOST_VIEWS = 90
 _FEWEST_RAYS = 10
 _OVERHANG_MM = 100.0  # how far an end that is off the panel is taken to lie past the beam

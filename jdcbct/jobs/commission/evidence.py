@@ -119,7 +119,7 @@ class CylinderViews(eqx.Module):
         """The forward model with these unknowns. Its lines already hold the panel's response."""
         values = sheet.values(deviations)
         filters = self.model.source.filters
-        if "heel" in sheet.free:
+        if "heel" in sheet.free:  # otherwise a stated heel stays among the filters, as it does in the beam
             assert sheet.anode_side is not None
             bowtie = filters[0]
             tungsten_mm = heel_mm(values["heel"] / 1e3, values["anode"], sheet.anode_side, self.geometry)

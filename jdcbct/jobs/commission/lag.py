@@ -20,7 +20,6 @@ from jdcbct.jobs.commission.least_squares import least_squares
 from jdcbct.physics.panel_effects import Lag
 from jdcbct.preprocess.masks import usable_pixels
 
-# The thresholds of the warning and of the refusals.
 _FEWEST_STEP_FRAMES = 10  # with the beam on, and again with it off
 
 _TIME_CONSTANTS = as_float32(0.5 * 2.5 ** np.arange(8))  # in frames

@@ -16,8 +16,6 @@ from jdcbct.jobs.commission.fit import PredictedCylinder
 from jdcbct.jobs.commission.least_squares import Fit
 from jdcbct.jobs.commission.unknowns import LABELS, DataSheet, Deviations, Placement, Unknowns
 
-# The thresholds of the warnings.
-
 _EDGE_BANDS = 20
 _RIM_WEIGHT = 0.12  # of the greatest weight; rays with less lie on the rim, and are not judged
 _CENTRAL_CHORD = 0.9  # of the diameter; longer chords are judged however little they weigh

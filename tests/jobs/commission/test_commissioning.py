@@ -63,9 +63,9 @@ def folder(tmp_path_factory):
     return folder
 
 
-def run(folder, *cylinder, output="scanner.h5"):
+def run(folder, *cylinder, output="scanner.h5", bowtie=("--bowtie", "Al")):
     words = ["commission", "-o", folder / output, "--cylinder", folder / "water.h5", *cylinder]
-    words += ["--edge", folder / "edge.h5", "--step", folder / "step.csv", "--bowtie", "Al"]
+    words += ["--edge", folder / "edge.h5", "--step", folder / "step.csv", *bowtie]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             "jdcbct.jobs.commission.measurements.cylinder_scatter",
@@ -107,6 +107,41 @@ def test_a_fit_that_fails_says_so_then_and_at_each_use(folder, capsys):
     with pytest.warns(jdcbct.DataWarning, match="when the scanner was commissioned"):
         scan = jdcbct.with_scanner(EDGE, jdcbct.read_scanner(folder / "wrong.h5"))
     assert scan.commissioned and {doubt.code for doubt in scan.doubts} == {"scanner"}
+
+
+def test_the_last_line_counts_a_warning_that_the_scanner_does_not_keep(folder, capsys):
+    assert run(folder, "water", "200", output="guessed.h5", bowtie=()) == 0
+    out, err = capsys.readouterr()
+    assert err.count("warning: ") == 1 and "taken to be aluminium" in err
+    assert "with 1 warning(s)" in out
+    assert not jdcbct.read_scanner(folder / "guessed.h5").warnings
+
+
+def test_a_stated_heel_that_one_row_cannot_show_is_used_in_the_fit_and_kept(monkeypatch):
+    monkeypatch.setattr(
+        "jdcbct.jobs.commission.measurements.cylinder_scatter",
+        lambda geometry, *_: np.zeros((geometry.views, *geometry.shape)),
+    )
+    heel = jdcbct.Heel(0.03, 12.0, "+u")
+    tungsten_mm = heel.depth_mm * (1 / (1 - U / 1500 / np.tan(np.deg2rad(heel.anode_angle_deg))) - 1)
+    chord_mm = 2 * np.sqrt(np.maximum(100**2 - (1000 * U / np.hypot(1500, U)) ** 2, 0))
+    water, tungsten = (jdcbct.material(name).attenuation_per_mm(STATED.energy_kev) for name in ("water", "W"))
+    signal_by_bin = STATED.photon_fraction * STATED.signal_per_photon(STATED.energy_kev)
+    # The thinner side amplifies the softest bins, which hold no photons to speak of.
+    open_beam = signal_by_bin * np.exp(np.minimum(-tungsten_mm[..., None] * tungsten, 30))
+    open_beam = np.where(STATED.energy_kev > 15, open_beam, 0)
+    flat = open_beam.sum(-1)
+    view = (open_beam * np.exp(-chord_mm[..., None] * water)).sum(-1)
+    geometry = jdcbct.Geometry.circular(np.arange(4) * 90.0, 1000, 1500, flat.shape, PITCH)
+    beam = dataclasses.replace(STATED, heel=heel)
+    scan = jdcbct.Scan(np.float32([view] * 4), np.float32(flat), geometry, beam)
+
+    found = jdcbct.commission([(scan, "water", 200.0)])
+    assert found.scanner.beam.heel == heel
+    assert not any("heel" in estimate.name for estimate in found.scanner.estimates)
+    # Without the heel, the model would be too soft on the anode's side and too hard on the other.
+    [misfit] = found.misfit_maps[0]
+    assert np.nanmax(np.abs(misfit - misfit[::-1])) < 0.003
 
 
 def test_rows_cropped_from_the_commissioned_panel_need_their_field(scanner):
