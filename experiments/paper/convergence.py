@@ -50,7 +50,7 @@ class Slice(NamedTuple):
 SOLVERS = {
     "default update": Solver(WeightedSart(smoothing=0), relaxation=1.0, views_per_subset=12),
     "paper update": Solver(PaperSart(), relaxation=1.5, views_per_subset=1),
-    "Prox-Polyquant": Solver(ProxPolyquant(smoothing=None), relaxation=8.0, views_per_subset=24),
+    "Prox-Polyquant": Solver(ProxPolyquant(smoothing=jdcbct.Prior()), relaxation=8.0, views_per_subset=24),
 }
 
 

@@ -112,7 +112,7 @@ _RECORDS = (
     ),
     DoubtCode(
         "panel",
-        Task.PREPROCESSING,
+        Task.PREPROCESSING | Task.COMMISSIONING,
         meaning="Removing the panel's effects and applying them again does not give the counts back.",
         action="The effects are removed all the same.",
     ),
@@ -120,8 +120,8 @@ _RECORDS = (
     DoubtCode(
         "beam",
         Task.READING | Task.IMAGE_CHECKS,
-        meaning="The stated beam is doubtful: it is only a header's nominal one, or most of the image is "
-        "very far in density from every material of the attenuation curve.",
+        meaning="The stated beam is doubtful: it is only a header's nominal one, its voltage varies between "
+        "views, or most of the image is very far in density from every material of the attenuation curve.",
     ),
     DoubtCode(
         "glare",
@@ -240,7 +240,7 @@ _RECORDS = (
     ),
     DoubtCode(
         "bowtie",
-        Task.PREPROCESSING,
+        Task.PREPROCESSING | Task.COMMISSIONING,
         meaning="The flat field shows a bowtie filter that the scan does not state.",
         action="One of aluminium is inferred from the flat field.",
     ),

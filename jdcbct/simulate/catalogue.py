@@ -98,7 +98,7 @@ def phantom(name: str) -> Phantom:
     Returns:
         The phantom, for `simulate_scan`.
     """
-    if name not in PHANTOMS:
+    if not isinstance(name, str) or name not in PHANTOMS:
         raise InputError(f"unknown phantom {name!r}; choose from {', '.join(PHANTOMS)}")
     description = PHANTOMS[name]
     match name:
