@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return dispatch.run(list(argv), own_process=False)
     process.on_signals()
     process.forgive_streams()
+    process.collect_garbage_rarely()
     status = dispatch.run(sys.argv[1:], own_process=True)
     if status == 0:
         process.on_signals(signal.SIG_IGN)  # the work is done, and the status should say so

@@ -1,7 +1,8 @@
-"""What only a whole process may do: end at a signal, outlive its terminal, and spare address space."""
+"""What only a whole process may do: end at a signal, outlive its terminal, and manage its memory."""
 
 import contextlib
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -14,6 +15,7 @@ from jdcbct.io.atomic import STOP_SIGNALS, discard_drafts
 _M_ARENA_MAX = -8  # in glibc's malloc.h
 _MALLOC_ARENAS = 2  # each reserves address space, and by default there are eight for each core
 _LEAST_BYTES = 1e9  # with much less, loading the libraries aborts or hangs
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's own 700 costs a second run about 3% of its time
 
 
 def _end(number: int, _: Any) -> None:
@@ -89,3 +91,8 @@ def spare_address_space() -> None:
     if "MALLOC_ARENA_MAX" not in os.environ:
         with contextlib.suppress(AttributeError):  # not every C library has it
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, _MALLOC_ARENAS)
+
+
+def collect_garbage_rarely() -> None:
+    """Importing and tracing make very many objects that stay, and by default Python keeps searching them."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
