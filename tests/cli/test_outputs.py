@@ -125,6 +125,17 @@ def test_an_earlier_series_keeps_its_structure_set(inputs, capsys):
     assert "belongs to the series beside it" in capsys.readouterr().err and contents() == before
 
 
+def test_a_structure_set_is_replaced_only_away_from_any_slices(inputs, capsys):
+    series(Path("ct"))
+    Path("ct/empty").touch()
+    assert command("export", "red.h5", "-o", "day1/", "--structure", "RS.dcm") == 0
+    assert command("export", "red.h5", "-o", "day2/", "--structure", "RS.dcm") == 0
+    shutil.copy("RS.dcm", "ct")
+    before = contents()
+    assert command("export", "red.h5", "-o", "day3/", "--like", "ct", "--structure", "ct/RS.dcm") == 2
+    assert "an input" in capsys.readouterr().err and contents() == before
+
+
 @pytest.mark.parametrize("ending", [".mha", ".nrrd", ".nii", ".nii.gz", ".tif"])
 def test_an_export_replaces_an_earlier_export_or_an_empty_file(inputs, ending):
     Path("table.csv").write_text("HU,RED\n-1000,0\n0,1\n1000,1.6\n")

@@ -1,6 +1,7 @@
 """The slices of one DICOM CT series, found among whatever else a clinic's folder holds."""
 
 import collections
+import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -63,6 +64,17 @@ def _slices_in(path: Path, pixel_starts: PixelStarts) -> list[DicomFrame]:
             raise ValueError("it ends before its pixels")
         pixel_starts[path] = file.tell()
     return frames_of(header, path)
+
+
+def lies_beside_slices(path: Path) -> bool:
+    """Whether another file in the folder of `path` is a CT's. Empty and damaged files are passed over."""
+    for other in _files_in(path.parent, with_subfolders=False):
+        if other == path or other.stat().st_size < _PREAMBLE_BYTES:
+            continue
+        with contextlib.suppress(InputError):
+            if _slices_in(other, {}):
+                return True
+    return False
 
 
 def _count_images(slices: list[DicomFrame]) -> int:

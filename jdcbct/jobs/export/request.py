@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jdcbct._util.errors import InputError
+from jdcbct._util.optional import optional_libraries
 from jdcbct.data.planning_ct import PlanningCt
 from jdcbct.io.atomic import PathLike, check_writable
 from jdcbct.io.kinds import Kind
@@ -16,7 +17,6 @@ from jdcbct.io.volumes.formats import WRITERS, write_tiff
 VALUES = ("red", "hu", "spr")
 _DICOM_OPTIONS = ("structure", "series_number", "series_description")
 _FILE_ENDING = re.compile(r"\.[a-z]\w{0,3}$")
-_FIRST_SLICE = "CT00001.dcm"
 _STRUCTURE_NAME = re.compile(r"(?i)(?!CT\d{5}\.).+\.dcm")  # any .dcm but a slice's
 
 
@@ -91,19 +91,21 @@ class ExportRequest:
         if self.is_dicom:
             refuse_input_as_output(self.path, inputs)
             check_writable(self.path, folder=True)
+            self._refuse_structure_of_other_series()
         else:
             files.insert(0, (self.path, Kind.VOLUME))
         check_outputs(files, inputs)
-        self._refuse_structure_of_other_series()
 
     def _refuse_structure_of_other_series(self) -> None:
         """Each export is a new series, so the slices beside an older structure set would lose theirs."""
         if self.structure is None or not Path(self.structure).exists():
             return
-        if Path(self.structure).with_name(_FIRST_SLICE).exists():
+        with optional_libraries():
+            from jdcbct.io.ct.finding import lies_beside_slices  # it needs pydicom
+        if lies_beside_slices(Path(self.structure).resolve()):
             raise InputError(
-                f"{self.structure} belongs to the series beside it; put the new one in {self.path}, or "
-                "give it another name"
+                f"{self.structure} belongs to the series beside it, which is an input or an earlier export; "
+                f"put the new one in {self.path}, or give it another name"
             )
 
     def _check_values(self) -> None:

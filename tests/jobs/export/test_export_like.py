@@ -12,36 +12,22 @@ import SimpleITK
 import tifffile
 from matplotlib.path import Path as Polygon
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 from SimpleITK import GetArrayFromImage as values_of
 
 import jdcbct
 from jdcbct.data.doubts import Doubt
-from jdcbct.data.planning_ct import Registration
-from jdcbct.data.result import History, Status
+from jdcbct.data.result import Status
 from jdcbct.io.ct.reading import read_ct
 from jdcbct.jobs.planning_ct.density import doubts_about_table
 from tests.support import planning_cts
 from tests.support.planning_cts import HU, ORIGIN, SPACING, TABLE, read, series, volume
+from tests.support.ramp_result import GRID, POSE, RESULT, SLOPE, X, Y, posed
 from tests.support.spheres import command, refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdcbct.DataWarning")
-GRID = jdcbct.Grid((12, 20, 24), (2.0, 2.0, 2.0), (1.0, 0.0, -2.0))
-Z, Y, X = np.ix_(*(o + 2.0 * np.arange(n) for o, n in zip(GRID.origin, GRID.shape, strict=True)))
-SLOPE = np.array([0.01, -0.005, 0.015])
-POSE = np.c_[Rotation.from_rotvec([3, -4, 12], degrees=True).as_matrix(), [3, 126, -286]]
-RESULT = jdcbct.Result(
-    np.float32(1.2 + SLOPE[0] * X + SLOPE[1] * Y + SLOPE[2] * Z), GRID, History(*np.ones((3, 2))),
-    Status(True, 2), determined=(np.hypot(X, Y) < 18) & (Z < 99), scan_name="fraction 3.h5",
-    scan_date="2026-03-14T09:30:05",
-)  # fmt: skip
 WARNED = dataclasses.replace(
     RESULT, status=Status(True, 2, 0, (Doubt("axis", "C:\\new\n= 2° off" + "é" * 300),))
 )
-
-
-def posed(ct, result=RESULT, pose=POSE):
-    return dataclasses.replace(result, registration=Registration(pose, 0.9, "", read_ct(ct).fingerprint()))
 
 
 def in_the_scan(image):
@@ -66,15 +52,6 @@ def assert_same_grid(image, other):
         assert image.TransformIndexToPhysicalPoint(index) == pytest.approx(
             other.TransformIndexToPhysicalPoint(index), abs=1e-3
         )
-
-
-@pytest.fixture
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    series(tmp_path / "ct")
-    np.savetxt("table.csv", TABLE, delimiter=",", header="HU,RED")
-    jdcbct.write_result("red.h5", posed("ct"))
-    return tmp_path
 
 
 @pytest.mark.parametrize("name", ["series", "v.mha", "v.nrrd", "v.nii.gz"])
@@ -351,7 +328,7 @@ def test_stopping_power(files, flags):
         ("s --values spr --energy 70 --proton-energy 100", "give one"),
         ("s --proton-energy 1e5", "MeV"),
         ("s --structure s/CT00001.dcm", "slice's"),
-        ("s --like ct --structure ct/RS.dcm", "jdcbct did not write"),
+        ("s --like ct --structure ct/RS.dcm", "an input"),
         ("s --mask m", "--structure"),
         ("s --mask absent/m.mha", "does not exist"),
         ("v.mha --mask v.mha", "two outputs"),
@@ -371,39 +348,6 @@ def test_refusals_leave_nothing(files, capsys, words, cause):
     assert cause in refusal(capsys, files, "export", "red.h5", "-o", *words.split())
 
 
-def hu_of(name, *words):
-    assert command("export", "red.h5", "-o", name, "--values", "hu", *words) == 0
-    return values_of(SimpleITK.ReadImage(name))
-
-
-def test_the_table_that_reconstruct_had_is_the_default(files, capsys):
-    on_table = hu_of("a.mha", "--like", "ct", "--fill", "--ct-table", "table.csv")
-    own_grid, generic = hu_of("b.mha", "--ct-table", "table.csv"), hu_of("c.mha")
-    result = posed("ct")
-    with_table = dataclasses.replace(result.registration, ct_table=TABLE)
-    jdcbct.write_result("red.h5", dataclasses.replace(result, registration=with_table))
-    capsys.readouterr()
-    np.testing.assert_array_equal(hu_of("a.mha", "--like", "ct", "--fill"), on_table)
-    np.testing.assert_array_equal(hu_of("b.mha"), own_grid)
-    assert capsys.readouterr().err == "" and np.abs(own_grid - generic).max() > 20
-    np.testing.assert_array_equal(hu_of("c.mha", "--energy", "70"), generic)
-
-
-@pytest.mark.parametrize(
-    "end", [[3071, 1.30001], [3071, 1.3], [32767, 1.3], [3071, 1.32], [9000, 1.4, 32767, 1.4]]
-)
-def test_what_lies_above_a_tables_level_end_comes_back(tmp_path, end):
-    rows = np.array([[-1000, 0], [0, 1], [500, 1.3], *np.reshape(end, (-1, 2))])
-    jdcbct.export(
-        tmp_path / "s", dataclasses.replace(RESULT, red=RESULT.red + np.float32(0.6)), ct_table=rows
-    )
-    hu, red = np.loadtxt(tmp_path / "s/hu_to_red.csv", delimiter=",", skiprows=1).T
-    np.testing.assert_allclose(
-        np.interp(values_of(read(tmp_path / "s")), hu, red), RESULT.red + 0.6, atol=1e-3
-    )
-    assert end[-2] > 30_000 or np.interp(rows[:, 0], hu, red) == pytest.approx(rows[:, 1])
-
-
 def test_contours_have_the_very_z_of_their_slices(tmp_path):
     grid = jdcbct.Grid(GRID.shape, 64 / 27, (1 / 3, 0.0, 0.0))
     jdcbct.export(tmp_path / "s", dataclasses.replace(RESULT, grid=grid), structure=tmp_path / "RS.dcm")
@@ -412,19 +356,3 @@ def test_contours_have_the_very_z_of_their_slices(tmp_path):
     contours = pydicom.dcmread(tmp_path / "RS.dcm").ROIContourSequence[0].ContourSequence
     drawn = {c.ContourImageSequence[0].ReferencedSOPInstanceUID: set(c.ContourData[2::3]) for c in contours}
     assert {uid: {float(z) for z in zs} for uid, zs in drawn.items()} == {uid: {z} for uid, z in z_mm.items()}
-
-
-@pytest.mark.parametrize(
-    ("slices", "half_length_mm", "is_bead"), [(30, 6, True), (30, 12.5, False), (6, 12.5, False)]
-)
-def test_an_insert_is_called_a_marker_only_if_one_is_asked_for(
-    tmp_path, capsys, slices, half_length_mm, is_bead
-):
-    grid = jdcbct.Grid((slices, 40, 40), 2.0)
-    z, y, x = np.ix_(*map(grid.coordinates, range(3)))
-    teflon = (np.hypot(x - 20, y + 10) < 6.1) & (np.abs(z) < half_length_mm)
-    red = np.float32(np.where(teflon, 1.87, np.hypot(x, y) < 36))
-    jdcbct.write_result(tmp_path / "red.h5", dataclasses.replace(RESULT, red=red, grid=grid, determined=None))
-    for words, is_reported in (([], is_bead), (["--marker"], True)):
-        assert command("export", tmp_path / "red.h5", "-o", tmp_path / "v.mha", *words) == 0
-        assert ("spot is 20.0 mm left, 10.0 mm anterior" in capsys.readouterr().out) == is_reported
