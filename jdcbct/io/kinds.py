@@ -7,7 +7,8 @@ from pathlib import Path
 
 import h5py
 
-from jdcbct.io.native.hdf5_damage import format_of
+from jdcbct.io.native import hdf5
+from jdcbct.io.native.hdf5_damage import stored_format
 
 
 class Kind(enum.Enum):
@@ -73,7 +74,7 @@ def _header_of(path: Path) -> bytes:
 def kind_of(path: Path) -> Kind:
     """The kind of the existing file at `path`."""
     if h5py.is_hdf5(path):
-        return _HDF5_FORMATS.get(format_of(path), Kind.FOREIGN)
+        return _HDF5_FORMATS.get(hdf5.text(stored_format(path)), Kind.FOREIGN)
     header = _header_of(path)
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, header, re.DOTALL):

@@ -67,7 +67,7 @@ def check_misfit(evidence: ImageEvidence) -> Iterator[Finding]:
     reconstruction = evidence.reconstruction
     remedy = "suspect the spectrum or a background, and run `jdcbct commission`"
     voxel_mm = reconstruction.domain.voxel_size[2]
-    if voxel_mm > _fine_voxel_mm(reconstruction):
+    if voxel_mm > fine_voxel_mm(reconstruction):
         remedy = f"first {_smaller_voxels(reconstruction)}; then {remedy}"
     yield Doubt(
         "misfit",
@@ -76,13 +76,13 @@ def check_misfit(evidence: ImageEvidence) -> Iterator[Finding]:
     )
 
 
-def _fine_voxel_mm(reconstruction: Reconstructed) -> float:
+def fine_voxel_mm(reconstruction: Reconstructed) -> float:
     """The largest voxel that leaves the model's errors as they are on fine ones."""
     return reconstruction.extent.radius / ResidualTolerances.min_voxels_per_radius
 
 
 def _smaller_voxels(reconstruction: Reconstructed) -> str:
-    return f"use a --voxel-size of {_fine_voxel_mm(reconstruction):.2g} mm or less, or a larger --shape"
+    return f"use a --voxel-size of {fine_voxel_mm(reconstruction):.2g} mm or less, or a larger --shape"
 
 
 def _excessive_misfit(evidence: ImageEvidence) -> float:

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from jdcbct._util.nodes import NODES
 from jdcbct.checks.after_image.evidence import ImageEvidence
+from jdcbct.checks.after_image.model_fit import fine_voxel_mm
 from jdcbct.checks.after_image.outside_view import body_is_lit_past_rows
 from jdcbct.checks.after_image.residuals import PatternFit, Residuals, fit_in_open_beam
 from jdcbct.checks.reconstructed import Reconstructed
@@ -23,7 +24,6 @@ from jdcbct.data.tolerances import (
     GlareTolerances,
     GridTolerances,
     LevelTolerances,
-    ResidualTolerances,
     SpectrumTolerances,
 )
 
@@ -115,8 +115,7 @@ def check_level(evidence: ImageEvidence) -> Iterator[Finding]:
 
 def _coarseness(reconstruction: Reconstructed) -> float:
     """The factor by which voxels that are coarse for the object multiply the model's own errors."""
-    needed_radius_mm = ResidualTolerances.min_voxels_per_radius * reconstruction.domain.voxel_size[2]
-    return max(1.0, needed_radius_mm / reconstruction.extent.radius) ** 2
+    return max(1.0, reconstruction.domain.voxel_size[2] / fine_voxel_mm(reconstruction)) ** 2
 
 
 def _best_glare(evidence: ImageEvidence) -> tuple[float, PatternFit]:

@@ -11,7 +11,6 @@ import zlib
 from typing import Any
 
 import h5py
-import numpy as np
 
 from jdcbct.data.doubts import warn
 from jdcbct.io.atomic import PathLike
@@ -71,15 +70,13 @@ def _read_attributes(_: str, part: h5py.HLObject) -> None:
             part.attrs[name]
 
 
-def format_of(path: PathLike) -> str:
-    """The `format` attribute of the HDF5 file at `path`. It is empty if there is none that can be read."""
+def stored_format(path: PathLike) -> Any:
+    """The `format` attribute of the HDF5 file at `path`, as stored. It is empty if none can be read."""
     try:
         with _HeapCheckingFile(path) as checking, h5py.File(checking, "r") as file:
-            stated = np.ravel(file.attrs["format"])[0]
+            return file.attrs["format"]
     except Exception:  # on a damaged file h5py raises many types of error
         return ""
-    text = stated.decode(errors="replace") if isinstance(stated, bytes) else str(stated)
-    return text.strip("\0 ")
 
 
 def check_structure(path: PathLike) -> None:

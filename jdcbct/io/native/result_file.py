@@ -109,9 +109,13 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     """The settings in the result file at `path`, without its volume. A damaged file has none."""
     try:
         with hdf5.opened(path, _KIND) as file:
-            return dict(json.loads(hdf5.attribute(file, "settings", "{}")))
+            return _load_settings(file)
     except (InputError, ValueError, TypeError):
         return {}
+
+
+def _load_settings(file: h5py.File) -> dict[str, Any]:
+    return dict(json.loads(hdf5.attribute(file, "settings", "{}")))
 
 
 def _load_result(file: h5py.File) -> Result:
@@ -120,7 +124,7 @@ def _load_result(file: h5py.File) -> Result:
         raise InputError("the dataset red needs a voxel_size_mm attribute")
     try:
         grid = Grid(red.shape, red.attrs["voxel_size_mm"], red.attrs.get("center_mm", 0.0))
-        settings = dict(json.loads(hdf5.attribute(file, "settings", "{}")))
+        settings = _load_settings(file)
         status = _load_status(file)
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(f"its grid, settings or status is malformed: {error}") from None

@@ -43,6 +43,12 @@ def read_geometry(path: PathLike) -> Geometry:
         return _load_geometry(file)
 
 
+def read_geometry_and_date(path: PathLike) -> tuple[Geometry, str]:
+    """The same, and the date of the scan at `path` in ISO 8601, or empty text."""
+    with hdf5.opened(path, _KIND) as file:
+        return _load_geometry(file), load_date(file)
+
+
 @validated
 def read_scan(path: PathLike, binning: int | Sequence[int] = 1) -> Scan:
     """Read a scan file.

@@ -17,6 +17,7 @@ from jdcbct.geometry.matrices import centre_and_steps, facing_the_object, panel_
 from jdcbct.io.readers.angles import wrapped_deg
 from jdcbct.io.readers.input_scan import InputScan
 from jdcbct.io.readers.settings import NO_SETTINGS, Settings
+from jdcbct.io.readers.stack import Stack
 from jdcbct.io.readers.view_geometry import fits_the_panel, placed_by_vectors, stored_pitch_mm
 from jdcbct.io.text.decoding import number
 from jdcbct.io.text.spelling import is_misspelling
@@ -200,48 +201,48 @@ def _magnified(vectors: Vectors, factor: float) -> Vectors:
     return fixed + factor * (vectors - fixed)
 
 
-def _vectors_and_units(
-    scan: InputScan, path: Path, rtk: RtkGeometry, settings: Settings
-) -> tuple[Vectors, str]:
-    """The cone vectors, and whether the file measures the panel in "mm" or in "pixels".
+def _has_unit_spacing(images: Stack) -> bool:
+    stated = images.placement
+    return stated is not None and np.allclose(np.linalg.norm(stated[:, :2], axis=0), 1)
 
-    RTK turns matrices in pixels into a panel of unit pixels, at whatever distance that takes.
-    """
-    shape = scan.images.shape
-    pitch_mm = stored_pitch_mm(scan, path, settings)
-    by_index = panel_units("pixels", shape, pitch_mm)
-    stated = scan.images.placement
-    counts_pixels = stated is not None and np.allclose(np.linalg.norm(stated[:, :2], axis=0), 1)
-    has_other_pitch = not np.allclose(pitch_mm, 1)
-    is_itk_default = stated is not None and np.array_equal(stated, by_index)
-    if is_itk_default and settings.pixel_size_mm is None:
+
+def _has_itk_defaults(images: Stack) -> bool:
+    """Whether the images state a spacing of 1 and an origin of 0."""
+    return images.placement is not None and np.array_equal(images.placement, np.eye(2, 3))
+
+
+def _vectors_in_mm(rtk: RtkGeometry, images: Stack, pitch_mm: tuple[float, ...]) -> Vectors:
+    """The cone vectors if the file measures the panel in mm. Images without an origin are centred."""
+    if images.placement is None or (_has_itk_defaults(images) and not np.allclose(pitch_mm, 1)):
+        return _vectors(rtk, panel_units("mm", images.shape, pitch_mm), images.shape)
+    return _vectors(rtk, images.placement, images.shape)
+
+
+def _vectors_in_pixels(rtk: RtkGeometry, images: Stack, pitch_mm: tuple[float, ...]) -> Vectors:
+    """RTK turns matrices in pixels into a panel of unit pixels, at whatever distance that takes."""
+    placement = images.placement
+    if placement is None or not _has_unit_spacing(images):
+        placement = panel_units("pixels", images.shape, pitch_mm)
+    return _magnified(_vectors(rtk, placement, images.shape), float(np.sqrt(np.prod(pitch_mm))))
+
+
+def _likely_units(rtk: RtkGeometry, images: Stack, pitch_mm: tuple[float, ...], path: Path) -> str:
+    """The file measures the panel in "mm", unless only "pixels" puts the axis on it."""
+    shape = images.shape
+    could_be_pixels = not np.allclose(pitch_mm, 1) and (images.placement is None or _has_unit_spacing(images))
+    if not could_be_pixels or not fits_the_panel(_vectors_in_pixels(rtk, images, pitch_mm), shape):
+        return "mm"
+    from_first_pixel = panel_units("pixels", shape, pitch_mm) * np.array(pitch_mm[::-1])[:, None]
+    readings_in_mm = (_vectors_in_mm(rtk, images, pitch_mm), _vectors(rtk, from_first_pixel, shape))
+    if not any(fits_the_panel(vectors, shape) for vectors in readings_in_mm):
+        return "pixels"
+    if _has_unit_spacing(images):
         warn(
             "assumed",
-            f"{scan.images.files[0]} has a spacing of 1 and an origin of 0, which may be only defaults, so "
-            "its pixels are taken as 1 mm wide; --pixel-size confirms or replaces that",
+            f"{path} is taken to measure the panel in mm, although the images' own spacing is 1; if it was "
+            "made from matrices in pixels, give --matrix-units pixels",
         )
-    if stated is None or (has_other_pitch and is_itk_default):
-        in_mm = _vectors(rtk, panel_units("mm", shape, pitch_mm), shape)
-    else:
-        in_mm = _vectors(rtk, stated, shape)
-    in_unit_pixels = _vectors(rtk, stated if stated is not None and counts_pixels else by_index, shape)
-    in_pixels = _magnified(in_unit_pixels, float(np.sqrt(np.prod(pitch_mm))))
-
-    if settings.matrix_units is not None:
-        return (in_pixels, "pixels") if settings.matrix_units == "pixels" else (in_mm, "mm")
-    could_be_pixels = has_other_pitch and (stated is None or counts_pixels)
-    if not could_be_pixels or not fits_the_panel(in_pixels, shape):
-        return in_mm, "mm"
-    from_first_pixel = _vectors(rtk, by_index * np.array(pitch_mm[::-1])[:, None], shape)
-    if fits_the_panel(in_mm, shape) or fits_the_panel(from_first_pixel, shape):
-        if counts_pixels:
-            warn(
-                "assumed",
-                f"{path} is taken to measure the panel in mm, although the images' own spacing is 1; if it "
-                "was made from matrices in pixels, give --matrix-units pixels",
-            )
-        return in_mm, "mm"
-    return in_pixels, "pixels"
+    return "mm"
 
 
 def placed_by_rtk(scan: InputScan, path: Path, settings: Settings) -> InputScan:
@@ -253,7 +254,16 @@ def placed_by_rtk(scan: InputScan, path: Path, settings: Settings) -> InputScan:
         settings: What the user gave.
     """
     rtk = read_rtk_geometry(path, settings)
-    vectors, units = _vectors_and_units(scan, path, rtk, settings)
+    pitch_mm = stored_pitch_mm(scan, path, settings)
+    if _has_itk_defaults(scan.images) and settings.pixel_size_mm is None:
+        warn(
+            "assumed",
+            f"{scan.images.files[0]} has a spacing of 1 and an origin of 0, which may be only defaults, so "
+            "its pixels are taken as 1 mm wide; --pixel-size confirms or replaces that",
+        )
+    units = settings.matrix_units or _likely_units(rtk, scan.images, pitch_mm, path)
+    vectors_of = _vectors_in_pixels if units == "pixels" else _vectors_in_mm
+    vectors = vectors_of(rtk, scan.images, pitch_mm)
     placed = placed_by_vectors(scan, vectors, path, keep_height=True)
     if units == "pixels":
         placed = placed.with_notes(f"geometry: {path.name} measures the panel in pixels")

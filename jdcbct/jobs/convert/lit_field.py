@@ -13,8 +13,8 @@ from jdcbct.data.doubts import warn
 from jdcbct.data.tolerances import FieldTolerances
 from jdcbct.geometry.views import Geometry
 from jdcbct.io.readers.input_scan import InputScan
+from jdcbct.io.readers.mirror import mirrored_bounds_mm
 from jdcbct.jobs.convert.counts import Image
-from jdcbct.jobs.convert.placement import mirrored_bounds_mm
 from jdcbct.jobs.convert.resolved import ResolvedSettings
 from jdcbct.physics.tabulate import in_field
 from jdcbct.preprocess.blades import Side, is_lit_behind, is_straight, past_penumbra_mm
@@ -54,7 +54,7 @@ def _blade_depths_mm(scan: InputScan, settings: ResolvedSettings, geometry: Geom
     """The deepest that each stated blade reaches as the panel flexes; NaN for one that is not stated."""
     if scan.stated.blades_mm is None:
         return np.full(4, np.nan)
-    blades_mm = mirrored_bounds_mm(np.asarray(scan.stated.blades_mm), settings)
+    blades_mm = mirrored_bounds_mm(np.asarray(scan.stated.blades_mm), settings.mirror_signs)
     magnification = np.asarray(geometry.source_to_detector / geometry.source_to_axis, float)
     central_ray_mm = np.asarray(geometry.source_offset - geometry.detector_offset, float)
     fields_mm = blades_mm * magnification[:, None] + np.repeat(central_ray_mm, 2, axis=1)

@@ -8,18 +8,11 @@ from jaxtyping import Float
 from jdcbct._util.errors import InputError
 from jdcbct.geometry.views import Geometry
 from jdcbct.io.readers.input_scan import InputScan
-from jdcbct.io.readers.stated import Numbers
+from jdcbct.io.readers.mirror import mirrored_axes, mirrored_bounds_mm, mirrored_offset_mm
 from jdcbct.jobs.convert.angles import view_angles_deg
 from jdcbct.jobs.convert.resolved import ResolvedSettings
 
 _WIDEST_PANEL = 2  # times its distance from the source, which would be a fan of 90°
-
-
-def _mirrored_offset_mm(stated_mm: Numbers | None, settings: ResolvedSettings) -> np.ndarray:
-    offset_mm = np.zeros(2) if stated_mm is None else np.asarray(stated_mm)
-    if offset_mm.shape[-1:] != (2,):
-        raise InputError("the file's detector and source offsets must be (row, column) pairs")
-    return offset_mm * settings.mirror_signs
 
 
 def geometry_of(scan: InputScan, settings: ResolvedSettings) -> Geometry:
@@ -29,8 +22,8 @@ def geometry_of(scan: InputScan, settings: ResolvedSettings) -> Geometry:
         scan: What the files say.
         settings: The values to use.
     """
-    stated_offset_mm = _mirrored_offset_mm(scan.stated.detector_offset_mm, settings)
-    source_offset_mm = _mirrored_offset_mm(scan.stated.source_offset_mm, settings)
+    stated_offset_mm = mirrored_offset_mm(scan.stated.detector_offset_mm, settings.mirror_signs)
+    source_offset_mm = mirrored_offset_mm(scan.stated.source_offset_mm, settings.mirror_signs)
     given_offset_mm = settings.given.detector_offset_mm
     detector_offset_mm = stated_offset_mm if given_offset_mm is None else given_offset_mm
     geometry = Geometry.circular(
@@ -52,15 +45,6 @@ def geometry_of(scan: InputScan, settings: ResolvedSettings) -> Geometry:
     return dataclasses.replace(geometry, user_frame=scan.stated.user_frame)
 
 
-def mirrored_bounds_mm(
-    bounds_mm: Float[np.ndarray, " 4"], settings: ResolvedSettings
-) -> Float[np.ndarray, " 4"]:
-    """The lowest and highest row and column in `bounds_mm`, after the flips that the `settings` give."""
-    pairs_mm = bounds_mm.reshape(2, 2)
-    is_mirrored = settings.mirror_signs[:, None] < 0
-    return np.where(is_mirrored, -pairs_mm[:, ::-1], pairs_mm).ravel()
-
-
 def collimated_field_mm(scan: InputScan, settings: ResolvedSettings) -> np.ndarray | None:
     """The field that the user gave, or else the files' own, mirrored with the images.
 
@@ -75,7 +59,7 @@ def collimated_field_mm(scan: InputScan, settings: ResolvedSettings) -> np.ndarr
     field_mm = np.asarray(scan.stated.field_mm)
     if field_mm.shape != (4,):  # `Scan` refuses it
         return field_mm
-    return mirrored_bounds_mm(field_mm, settings)
+    return mirrored_bounds_mm(field_mm, settings.mirror_signs)
 
 
 def leaning(axes: Float[np.ndarray, "*views 2 3"], tilt_deg: float) -> Float[np.ndarray, "*views 2 3"]:
@@ -97,6 +81,4 @@ def panel_axes(scan: InputScan, settings: ResolvedSettings) -> Float[np.ndarray,
     if given_tilt_deg is None and scan.stated.tilt_deg is not None:
         axes = leaning(axes, scan.stated.tilt_deg)
     # Mirrored images mirror the tilt that their header states, but not the one that the user gives.
-    signs = settings.mirror_signs
-    mirrored = axes * np.append(signs, 1) * signs[:, None]
-    return leaning(mirrored, given_tilt_deg or 0.0)
+    return leaning(mirrored_axes(axes, settings.mirror_signs), given_tilt_deg or 0.0)

@@ -15,8 +15,7 @@ from jdcbct.data.added_doubts import distinct
 from jdcbct.data.doubts import Doubt, collected, ranked
 from jdcbct.data.result import Result
 from jdcbct.io.atomic import PathLike
-from jdcbct.io.native import hdf5
-from jdcbct.io.native.scan_file import load_date, read_geometry
+from jdcbct.io.native.scan_file import read_geometry_and_date
 from jdcbct.io.outputs import check_outputs
 from jdcbct.jobs.course.one_scan import Observer, ScanFiles, reconstruct_file
 from jdcbct.jobs.course.options import CourseOptions, SharedInputs, read_shared_inputs
@@ -24,6 +23,7 @@ from jdcbct.jobs.course.origin import changes_since, origin_of, read_earlier_res
 from jdcbct.jobs.course.paths import make_folder, result_names, scans_in
 from jdcbct.jobs.course.reports import refuse_page_of_other_scan, shows
 from jdcbct.report.drawing import require_matplotlib
+from jdcbct.report.stamp import stamp_of
 
 Outcome = Literal["reconstructed", "skipped", "refused"]
 
@@ -191,15 +191,13 @@ def process_scan(course: Course, files: ScanFiles, observer: Observer) -> ScanOu
 def _bring_up_to_date(course: Course, files: ScanFiles, observer: Observer) -> ScanOutcome:
     all_scans = [other.scan for other in course.files]
     check_outputs(files.outputs, [*all_scans, *course.shared.options.input_files])
-    geometry = read_geometry(files.scan)
+    geometry, scan_date = read_geometry_and_date(files.scan)
     origin = origin_of(files.scan, course.shared.options_hash)
     changed: tuple[str, ...] = ()
     if files.result.exists() and files.result.stat().st_size > 0:
-        with hdf5.opened(files.scan) as scan_file:
-            scan_date = load_date(scan_file)
         earlier = read_earlier_result(files.result, origin, scan_date)
         changed = changes_since(earlier, origin)
-        needs_report = files.report is not None and not shows(files.report, files.result, earlier)
+        needs_report = files.report is not None and not shows(files.report, files.result, stamp_of(earlier))
         if not changed and not needs_report:
             return _record_of(files, earlier, "skipped", changed)
         del earlier  # its volume would take memory from the new one

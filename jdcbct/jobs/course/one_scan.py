@@ -121,9 +121,9 @@ def _with_given_beam(scan: Scan, shared: SharedInputs) -> Scan:
 
 
 def _write(files: ScanFiles, result: Result, scan: Scan, origin: Origin, options: CourseOptions) -> None:
-    reports = earlier_reports(files.result)
-    if files.report is not None:
-        reports.append(files.report)
+    rewritten = [] if files.report is None else [files.report.resolve()]
+    left_alone = [page for page in earlier_reports(files.result) if page.resolve() not in rewritten]
+    reports = [*left_alone, *rewritten]
     settings = result.settings | {"origin": origin._asdict()} | report_settings(files.result, reports)
     if options.scanner is not None:
         settings["scanner_file"] = options.scanner.name
@@ -132,4 +132,4 @@ def _write(files: ScanFiles, result: Result, scan: Scan, origin: Origin, options
         write_result(files.result, result, options.save_scatter)
         if files.report is not None:
             write_report(files.report, result, scan, title=files.scan.name)
-    warn_of_stale(reports, files.result, result)
+    warn_of_stale(left_alone, files.result, result)

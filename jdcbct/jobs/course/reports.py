@@ -9,7 +9,7 @@ from jdcbct.data.result import Result
 from jdcbct.io.kinds import Kind, kind_of
 from jdcbct.io.native.result_file import read_settings
 from jdcbct.jobs.course.origin import Origin
-from jdcbct.report.stamp import stamp_in, stamp_of
+from jdcbct.report.stamp import Stamp, stamp_in, stamp_of
 
 
 def earlier_reports(result_path: Path) -> list[Path]:
@@ -33,13 +33,13 @@ def report_settings(result_path: Path, pages: list[Path]) -> dict[str, list[str]
     return {"reports": list(dict.fromkeys(names))} if names else {}
 
 
-def shows(page: Path, result_path: Path, result: Result) -> bool:
-    """Whether `page` is a report of `result`, which is stored at `result_path`."""
+def shows(page: Path, result_path: Path, result_stamp: Stamp) -> bool:
+    """Whether `page` is a report of the result at `result_path`, whose stamp is `result_stamp`."""
     if not page.is_file() or kind_of(page) is not Kind.REPORT:
         return False
     stamp = stamp_in(page)
     if stamp is not None:
-        return stamp == stamp_of(result)
+        return stamp == result_stamp
     # Older releases wrote no stamp, but they wrote a page after its result.
     return page.stat().st_mtime >= result_path.stat().st_mtime
 
@@ -53,7 +53,10 @@ def refuse_page_of_other_scan(page: Path, origin: Origin) -> None:
 
 def warn_of_stale(pages: list[Path], result_path: Path, result: Result) -> None:
     """Warn of each of the `pages` that does not show `result`, which has been written to `result_path`."""
+    if not pages:
+        return
+    result_stamp = stamp_of(result)
     for page in pages:
-        if not shows(page, result_path, result):
+        if not shows(page, result_path, result_stamp):
             remedy = "delete it, or have --report write it again"
             warn("stale", f"{page} shows the result that is being replaced; {remedy}")

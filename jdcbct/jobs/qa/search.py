@@ -24,9 +24,7 @@ _SMOOTHING_PLANES = 3  # so that a thin feature of another module counts for lit
 # A scanner that reads far off should fail the check, and not lose the phantom. These run from 0.5 to 1.5.
 _GAINS = 1.04 ** np.arange(-17, 11)
 _SAME_GAIN = 0.1
-_GAIN_PENALTY = (
-    1.0  # in votes, for each unit of |ln gain|; it lets few inserts prefer a scanner that is right
-)
+_GAIN_PENALTY = 1.0  # in votes for each unit of |ln gain|, so that few inserts prefer a sound scanner
 _CONTRAST_SLACK = 0.2  # the share of its contrast by which a reading may be off and still earn half a vote
 _HALF_VOTE_STEEPNESS = 2.0  # in contrasts for each diameter; a disc's edge has about 5
 _BODY_VOTES = 2.0

@@ -23,6 +23,7 @@ from jdcbct.io.readers.linacs.xim_angles import air_angles_deg
 from jdcbct.io.readers.linacs.xvi import SOURCE_AHEAD_DEG
 from jdcbct.io.readers.linacs.xvi_protocol import with_protocol
 from jdcbct.io.readers.metaimage import open_metaimage
+from jdcbct.io.readers.mirror import mirrored_axes, mirrored_offset_mm
 from jdcbct.io.readers.rtk import placed_by_rtk
 from jdcbct.io.readers.settings import Settings
 from jdcbct.io.text.decoding import read_text
@@ -37,11 +38,10 @@ def _turned_head_to_foot(scan: InputScan) -> InputScan:
     assert scan.panel_axes is not None  # RTK's geometry has placed it
     mirrored = scan.stating(
         flip_rows=not stated.flip_rows,
-        detector_offset_mm=np.asarray(stated.detector_offset_mm) * _ROWS_REVERSED + 0.0,  # without −0
-        source_offset_mm=np.asarray(stated.source_offset_mm) * _ROWS_REVERSED + 0.0,
+        detector_offset_mm=mirrored_offset_mm(stated.detector_offset_mm, _ROWS_REVERSED),
+        source_offset_mm=mirrored_offset_mm(stated.source_offset_mm, _ROWS_REVERSED),
     )
-    panel_axes = scan.panel_axes * np.append(_ROWS_REVERSED, 1) * _ROWS_REVERSED[:, None]
-    return dataclasses.replace(mirrored, panel_axes=panel_axes)
+    return dataclasses.replace(mirrored, panel_axes=mirrored_axes(scan.panel_axes, _ROWS_REVERSED))
 
 
 def _open_projections(projections: Path, geometry: Path, settings: Settings) -> InputScan:
@@ -72,9 +72,7 @@ def _read_protocol(path: Path) -> Header:
     import yaml
 
     try:
-        document = yaml.load(
-            read_text(path), yaml.BaseLoader
-        )  # this loader makes only text, lists and tables
+        document = yaml.load(read_text(path), yaml.BaseLoader)  # it makes only text, lists and tables
     except (yaml.YAMLError, RecursionError):
         raise damaged(path, "it is not YAML") from None
     section = document.get("RECONSTRUCTION") if isinstance(document, dict) else None
