@@ -20,9 +20,7 @@ _VIEW_NORMALS = np.exp(1j * np.pi * np.arange(60) / 60)  # the direction across 
 _RAYS_PER_VIEW = 256
 _ITERATIONS = 6
 _BLUR_DIAMETERS = 1 / 12  # of the smallest insert; enough to stop ringing, and too little to reach its centre
-_BLUR_WIDTHS = (
-    0.01  # of the body, at most, so that the blur of its surface does not reach the strips at the rim
-)
+_BLUR_WIDTHS = 0.01  # of the body, at most, so that its surface does not blur into the strips at the rim
 _MOST_LINE_INTEGRAL = 600  # so that the transmission does not underflow to zero
 _MEAN_CHORD_DIAMETERS = 0.8  # about π/4, the mean chord of a disc
 _EXTRAPOLATED_RED = 100  # beyond the curve's last knot, so that no material falls off its end

@@ -10,9 +10,8 @@ from scipy import ndimage
 from jdcbct._util.errors import InputError
 from jdcbct.jobs.qa.sampling import BodyCylinder, MaskedVolume, determined_median
 
-_INTERIOR_RADII = (
-    0.75  # the body's own RED is the median within this share of its radius, clear of any housing
-)
+# The body's own RED is the median within this share of its radius, clear of any housing.
+_INTERIOR_RADII = 0.75
 _EDGE_BLUR_PIXELS = 3  # of a cross-section, whose pixels are half a voxel wide
 
 # These decide whether a plane of a plain cylinder holds an insert.
