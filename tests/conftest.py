@@ -40,6 +40,8 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(flags_that_xla_has(QUICK_COMPILE))
     # The workers already fill the cores, and BLAS's waiting threads take time from them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # On a GPU, the first worker would otherwise take three quarters of the memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Workers and subprocesses share what any of them compiled.
     if config.pluginmanager.has_plugin("cacheprovider"):
         cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))

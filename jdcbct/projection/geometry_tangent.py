@@ -63,7 +63,7 @@ def _moments(
             return total + jnp.concatenate([value_and_across, along_z])
 
         start = jnp.zeros((5, len(pencils), *geometry.shape[::-1]), pencils.dtype)
-        return over_slabs(add_slabs, start, grid, fan, planes, batches)
+        return over_slabs(add_slabs, start, grid, fan.slab_count, planes, batches)
 
     return jnp.moveaxis(lax.map(one_view, geometry), 0, 2)
 

@@ -47,7 +47,7 @@ def project_pencils(
             return total + slabs.weighted_rows(by_slice, index.reshape(-1, rows), weight.reshape(-1, rows))
 
         start = jnp.zeros((channels, *geometry.shape), pencils.dtype)
-        return over_slabs(add_slabs, start, grid, fan, planes, batches) * fan.step_mm.T
+        return over_slabs(add_slabs, start, grid, fan.slab_count, planes, batches) * fan.step_mm.T
 
     together = views_side_by_side(channels, grid, geometry, batches)
     return lax.map(one_view, geometry, batch_size=together if together > 1 else None)

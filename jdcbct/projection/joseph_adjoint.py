@@ -13,8 +13,8 @@ from jdcbct._util.fusion import materialise, take
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
-from jdcbct.projection.joseph import project_pencils, views_side_by_side
-from jdcbct.projection.rays import TICKS, Fan, fan_of, heights, index_across
+from jdcbct.projection.joseph import views_side_by_side
+from jdcbct.projection.rays import TICKS, Fan, fan_of, heights, index_across, over_slabs, samples_in
 from jdcbct.projection.slabs import MIN_DEPTH_MM, hat
 
 # The rows or columns that a voxel gathers in one step. One step is enough unless pixels are far the smaller.
@@ -42,12 +42,32 @@ def _scatter_rays(
     start: Array, images: Array, grid: Grid, geometry: Geometry, radius_mm: Any, batches: Batches
 ) -> Float[Array, "c yx z"]:
     """Each ray adds itself to its voxels. Unlike a gather, this needs no loop whose length is data."""
+    nz = grid.shape[0]
+    channels, rows, columns = images.shape[1:]
+    planes = slabs.planes_per_slab(grid, geometry)
+
+    def undo_heights(image: Array, fan: Fan, slab: Array) -> Array:
+        """Return what each column's rays give to each slice in these slabs."""
+        index, weight = slabs.linear_taps(heights(fan, slab), nz)
+        index = index + nz * jnp.arange(len(slab), dtype=jnp.int32)[:, None]
+        weight = jnp.where(slab[:, None] < fan.slab_count, weight, 0)
+        empty = jnp.zeros((channels, len(slab) * nz, columns), image.dtype)
+        rays = image * fan.step_mm.T
+        by_slice = slabs.spread_rows(empty, index.reshape(-1, rows), weight.reshape(-1, rows), rays)
+        return slabs.transposed(by_slice.reshape(channels, len(slab), nz, columns))
 
     def add_views(total: Array, batch: Array, views: Geometry) -> Array:
-        _, transpose = jax.vjp(lambda values: project_pencils(values, grid, views, radius_mm, batches), start)
-        return total + transpose(batch)[0]
+        fans = jax.vmap(lambda view: fan_of(grid, view, planes, radius_mm))(views)
 
-    views_per_step = views_side_by_side(len(start), grid, geometry, batches)
+        def add_slabs(slab: Array, total: Array) -> Array:
+            by_column = jax.vmap(undo_heights, (0, 0, None), 1)(batch, fans, slab)
+            samples = jax.vmap(lambda fan: samples_in(grid, fan, slab, planes, radius_mm), out_axes=1)(fans)
+            in_plane_weight = jnp.where(samples.inside, hat(samples.distance), 0)
+            return slabs.spread_rows(total, samples.pencil, in_plane_weight, by_column)
+
+        return over_slabs(add_slabs, total, grid, fans.slab_count.max(), planes, batches)
+
+    views_per_step = views_side_by_side(channels, grid, geometry, batches)
     return slabs.accumulate_views(add_views, start, images, geometry, views_per_step)
 
 

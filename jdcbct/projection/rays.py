@@ -164,9 +164,14 @@ def samples_in(
 
 
 def over_slabs(
-    add: Callable[[Array, Array], Array], total: Array, grid: Grid, fan: Fan, planes: int, batches: Batches
+    add: Callable[[Array, Array], Array],
+    total: Array,
+    grid: Grid,
+    slab_count: Int[Array, ""],
+    planes: int,
+    batches: Batches,
 ) -> Array:
-    """Fold `add(slab_numbers, total)` over a view's slabs, some at a time."""
+    """Fold `add(slab_numbers, total)` over the slabs that the rays cross, some at a time."""
     most = slabs.most_slabs(grid, planes)
     per_step = min(batches.slabs, most)
 
@@ -175,7 +180,7 @@ def over_slabs(
         return add(slab_numbers, total)
 
     if not batches.fixed_trips:
-        return lax.fori_loop(jnp.int32(0), steps_to_cover(fan.slab_count, per_step), step, total)
+        return lax.fori_loop(jnp.int32(0), steps_to_cover(slab_count, per_step), step, total)
     total = lax.fori_loop(0, steps_to_cover(most, per_step), step, total)
     # A fan that is too wide for the bound gives NaN, so that it cannot pass for a short ray.
-    return total * jnp.where(fan.slab_count <= most, 1, jnp.nan)
+    return total * jnp.where(slab_count <= most, 1, jnp.nan)

@@ -126,6 +126,19 @@ def weighted_rows(
     return sum(terms[1:], terms[0])
 
 
+def spread_rows(
+    table: Float[Array, "c n z"],
+    index: Int[Array, "k *m"],
+    weight: Float[Array, "k *m"],
+    rows: Float[Array, "c *m z"],
+) -> Float[Array, "c n z"]:
+    """Add weight[k] · rows to table[:, index[k]], which is the transpose of `weighted_rows`."""
+    # Taps of no weight share one index, and a GPU would queue them all to add their zeros there.
+    index = jnp.where(weight == 0, table.shape[1], index)
+    terms = rows[:, None] * weight[..., None]
+    return table.at[:, index].add(terms, mode="drop", wrap_negative_indices=False)
+
+
 def transposed(tables: Float[Array, "*n a b"]) -> Float[Array, "*n b a"]:
     """Transpose as a step of its own. Fused with a gather, it would keep that from vectorising."""
     return materialise(jnp.swapaxes(materialise(tables), -1, -2))

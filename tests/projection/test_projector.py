@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jdcbct
-from jdcbct import Geometry, Grid, backproject, fdk, project
+from jdcbct import Batches, Geometry, Grid, backproject, fdk, project
 
 SMALL = Grid((10, 14, 12), (3.0, 2.0, 2.5), (2.0, -3.0, 4.0))
 FAN = Geometry.circular([3.0, 47.0, 135.0, 200.0, 290.0], 120.0, 200.0, (12, 20), (4.0, 3.5), (2.0, -5.0))
@@ -32,20 +32,24 @@ def rays(geometry):
 
 
 @pytest.mark.parametrize(
-    ("grid", "geometry"),
+    ("grid", "geometry", "batches"),
     [
-        (SMALL, FAN),
-        (Grid((64, 64, 64), 4.0), Geometry.circular(np.arange(8) * 45.0, 800, 1100, (64, 64), 6.4)),
-        # Voxels far coarser than pixels, a very wide fan, and a source that moves.
+        (SMALL, FAN, None),
+        # An accelerator's adjoint, with views and slabs that do not fill their last steps.
+        (SMALL, FAN, Batches(projected_views=2, slabs=4, fixed_trips=True)),
+        (Grid((64, 64, 64), 4.0), Geometry.circular(np.arange(8) * 45.0, 800, 1100, (64, 64), 6.4), None),
+        # Voxels far coarser than pixels, a source that moves, and a fan too wide for fixed trips.
         (
             Grid((5, 9, 7), 12.0),
             Geometry.circular([10, 40], [70, 75], 100, (30, 90), 3.0, source_offset=(3, -4)),
+            Batches(),
         ),
     ],
 )
-def test_backproject_is_the_adjoint(grid, geometry):
-    x, y = random(grid.shape), random((geometry.views, *geometry.shape), 1)
-    forward, back = np.float64(project(x, grid, geometry)), np.float64(backproject(y, grid, geometry))
+def test_backproject_is_the_adjoint(grid, geometry, batches):
+    x, y = random((2, *grid.shape)), random((2, geometry.views, *geometry.shape), 1)
+    forward = np.float64(project(x, grid, geometry, batches=batches))
+    back = np.float64(backproject(y, grid, geometry, batches))
     assert np.vdot(forward, y) == pytest.approx(np.vdot(x, back), rel=1e-5)
 
 

@@ -165,8 +165,9 @@ def test_an_interrupted_run_resumes_to_the_same_image(tmp_path, monkeypatch):
         jdcbct.reconstruct(scan, method=DEFAULT, checkpoint=path)
     # A run that began again would be interrupted again.
     resumed = jdcbct.reconstruct(scan, method=DEFAULT, checkpoint=path)
-    np.testing.assert_array_equal(resumed.red, corrected().red)
-    np.testing.assert_array_equal(resumed.history.update, corrected().history.update)
+    rounding = 0 if jax.default_backend() == "cpu" else 3e-4  # a GPU adds the photons in any order
+    np.testing.assert_allclose(resumed.red, corrected().red, rtol=0, atol=rounding)
+    np.testing.assert_allclose(resumed.history.update, corrected().history.update, rtol=0, atol=rounding)
     with pytest.raises(jdcbct.InputError, match="another scan"):
         jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data * 0.999), method=DEFAULT, checkpoint=path)
 

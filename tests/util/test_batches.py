@@ -29,6 +29,7 @@ def test_the_operators_agree_with_the_cpus(batches):
 def test_a_fan_too_wide_for_fixed_trips_gives_no_number():
     wide = jdcbct.Geometry.circular([20.0], 200, 210, (4, 64), 30.0)
     assert np.isnan(jdcbct.project(np.ones(GRID.shape), GRID, wide, batches=GPU)).all()
+    assert np.isnan(jdcbct.backproject(np.ones((1, *wide.shape)), GRID, wide, batches=GPU)).all()
 
 
 def test_scatter_with_fixed_trips_agrees_with_the_cpus():
