@@ -39,7 +39,7 @@ def reductions_of_products(compiled):
     return found
 
 
-@pytest.mark.skipif("jax.default_backend() != 'cpu'", reason="a GPU rounds this product, and has no YNNPACK")
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="a GPU rounds this product, and has no YNNPACK")
 def test_the_search_finds_the_reported_program_wherever_it_is_wrong():
     rows = np.random.default_rng(0).random((np.prod(PANEL), 3), np.float32)
     matrix = rows[:3]

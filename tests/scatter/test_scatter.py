@@ -83,7 +83,8 @@ def test_multiple_scatter_agrees_with_published_figures():
     # AAPM TG-195 (Sechopoulos et al., Med. Phys. 42, 5679, 2015), case 2, full field, 56.4 keV: the mean of
     # its codes in eV for each photon, by the region's place in steps of 30 mm from the centre.
     published = {(0, 0): 11.478, (0, 3): 10.111, (3, 3): 8.932, (0, 6): 5.453}
-    tally = slab_tally(np.array([56.4]), np.ones(1), 1.5e6)["multiple"]
+    # With this many photons the noisiest region, the centre, has a standard error of 0.8%.
+    tally = slab_tally(np.array([56.4]), np.ones(1), 4e6)["multiple"]
     for (down, across), energy_ev in published.items():
         mirrored = [np.rot90(tally, turns)[6 + down, 6 + across] for turns in range(4)]
         assert np.mean(mirrored) == pytest.approx(energy_ev, rel=0.03)
