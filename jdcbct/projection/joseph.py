@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jdcbct._util.batches import Batches
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
-from jdcbct.projection.rays import fan_of, heights, over_slabs, samples_in
+from jdcbct.projection.rays import Fan, fan_of, heights, over_slabs, samples_in
 from jdcbct.projection.slabs import hat
 
 
@@ -21,6 +21,22 @@ def views_side_by_side(channels: int, grid: Grid, geometry: Geometry, batches: B
     # The slabs' sums are stored twice in float32, before and after they are transposed.
     table_bytes = 2 * 4 * channels * slabs_per_step * geometry.shape[1] * grid.shape[0]
     return batches.views_per_step(geometry.views, batches.projected_views, table_bytes)
+
+
+def pencil_taps(
+    grid: Grid, fan: Fan, slab: Int[Array, " slabs"], planes: int, radius_mm: Any
+) -> tuple[Int[Array, "k slabs columns"], Float[Array, "k slabs columns"]]:
+    """Return the pencils that each column's rays sum through these slabs, and their weights."""
+    samples = samples_in(grid, fan, slab, planes, radius_mm)
+    return samples.pencil, jnp.where(samples.inside, hat(samples.distance), 0)
+
+
+def slice_taps(
+    fan: Fan, slab: Int[Array, " slabs"], nz: int
+) -> tuple[Int[Array, "2 slabs rows"], Float[Array, "2 slabs rows"]]:
+    """Return the two slices beside each row's ray, with the slabs laid end to end, and their weights."""
+    index, weight = slabs.linear_taps(heights(fan, slab), nz)
+    return index + nz * jnp.arange(len(slab), dtype=jnp.int32)[:, None], weight
 
 
 def project_pencils(
@@ -36,13 +52,11 @@ def project_pencils(
 
         def add_slabs(slab: Array, total: Array) -> Array:
             # In the plane, each column's rays sum whole pencils through each slab.
-            samples = samples_in(grid, fan, slab, planes, radius_mm)
-            in_plane_weight = jnp.where(samples.inside, hat(samples.distance), 0)
-            by_column = slabs.weighted_rows(pencils, samples.pencil, in_plane_weight)
+            pencil, in_plane_weight = pencil_taps(grid, fan, slab, planes, radius_mm)
+            by_column = slabs.weighted_rows(pencils, pencil, in_plane_weight)
             # Along z, each row of the panel interpolates between two slices of those sums.
             by_slice = slabs.transposed(by_column).reshape(channels, len(slab) * nz, -1)
-            index, weight = slabs.linear_taps(heights(fan, slab), nz)
-            index = index + nz * jnp.arange(len(slab), dtype=jnp.int32)[:, None]
+            index, weight = slice_taps(fan, slab, nz)
             rows = geometry.shape[0]
             return total + slabs.weighted_rows(by_slice, index.reshape(-1, rows), weight.reshape(-1, rows))
 

@@ -13,8 +13,8 @@ from jdcbct._util.fusion import materialise, take
 from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection import slabs
-from jdcbct.projection.joseph import views_side_by_side
-from jdcbct.projection.rays import TICKS, Fan, fan_of, heights, index_across, over_slabs, samples_in
+from jdcbct.projection.joseph import pencil_taps, slice_taps, views_side_by_side
+from jdcbct.projection.rays import TICKS, Fan, fan_of, heights, index_across, over_slabs
 from jdcbct.projection.slabs import MIN_DEPTH_MM, hat
 
 # The rows or columns that a voxel gathers in one step. One step is enough unless pixels are far the smaller.
@@ -48,8 +48,7 @@ def _scatter_rays(
 
     def undo_heights(image: Array, fan: Fan, slab: Array) -> Array:
         """Return what each column's rays give to each slice in these slabs."""
-        index, weight = slabs.linear_taps(heights(fan, slab), nz)
-        index = index + nz * jnp.arange(len(slab), dtype=jnp.int32)[:, None]
+        index, weight = slice_taps(fan, slab, nz)
         weight = jnp.where(slab[:, None] < fan.slab_count, weight, 0)
         empty = jnp.zeros((channels, len(slab) * nz, columns), image.dtype)
         rays = image * fan.step_mm.T
@@ -61,9 +60,9 @@ def _scatter_rays(
 
         def add_slabs(slab: Array, total: Array) -> Array:
             by_column = jax.vmap(undo_heights, (0, 0, None), 1)(batch, fans, slab)
-            samples = jax.vmap(lambda fan: samples_in(grid, fan, slab, planes, radius_mm), out_axes=1)(fans)
-            in_plane_weight = jnp.where(samples.inside, hat(samples.distance), 0)
-            return slabs.spread_rows(total, samples.pencil, in_plane_weight, by_column)
+            taps_by_view = jax.vmap(lambda fan: pencil_taps(grid, fan, slab, planes, radius_mm), out_axes=1)
+            pencil, in_plane_weight = taps_by_view(fans)
+            return slabs.spread_rows(total, pencil, in_plane_weight, by_column)
 
         return over_slabs(add_slabs, total, grid, fans.slab_count.max(), planes, batches)
 

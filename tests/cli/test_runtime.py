@@ -82,8 +82,8 @@ def test_a_fall_back_to_the_cpu_is_shown(capsys):
     assert re.fullmatch(
         r"note: .*Falling back to cpu.*`cuda` extra.*`cuda12` extra.\n", capsys.readouterr().err
     )
-    platform = jax.default_backend().upper()
-    assert re.fullmatch(rf"{jax.device_count()} {platform} devices?( \(.+\))?", runtime.describe_devices())
+    devices = "CPU devices?" if jax.default_backend() == "cpu" else r"GPU devices? \(.+\)"
+    assert re.fullmatch(f"{jax.device_count()} {devices}", runtime.describe_devices())
 
 
 def test_a_device_must_hold_its_share_of_the_projections():
