@@ -5,15 +5,20 @@ from jdcbct.checks.after_image.evidence import ImageEvidence
 from jdcbct.checks.after_image.model_fit import has_converged
 from jdcbct.checks.check import Check
 from jdcbct.checks.reconstructed import Reconstructed
-from jdcbct.data.doubts import Finding
+from jdcbct.data.doubts import Finding, Skipped
+from jdcbct.data.scan import Scan
 
 __all__ = ["CHECKS_AFTER_IMAGE", "check_reconstruction", "has_converged"]
+
+# Commissioning measures these, so it is no loss if one scan cannot confirm them.
+_KNOWN_BY_COMMISSIONING = ("spectrum", "glare", "grid")
 
 # Each takes an `ImageEvidence`. They run in this order, so a doubt can hide only the checks below its own.
 CHECKS_AFTER_IMAGE = [
     Check(model_fit.check_voxel_size, ("coarse",)),
     Check(outside_view.check_truncation, ("truncation",)),
     Check(outside_view.check_length, ("length",)),
+    Check(outside_view.check_cone, ("cone",)),
     Check(densities.check_volume, ("not-finite", "empty", "too-dense")),
     Check(densities.check_metal, ("metal",)),
     Check(densities.check_materials, ("materials",), needs_fit=True),
@@ -37,4 +42,9 @@ def check_reconstruction(reconstruction: Reconstructed) -> list[Finding]:
         else:
             findings = check.run_unless_hidden(evidence, evidence.raised_codes)
         evidence.findings += findings
-    return evidence.findings
+    return [finding for finding in evidence.findings if _matters(finding, evidence.scan)]
+
+
+def _matters(finding: Finding, scan: Scan) -> bool:
+    is_skipped = isinstance(finding, Skipped)
+    return not (is_skipped and scan.commissioned and finding.code in _KNOWN_BY_COMMISSIONING)

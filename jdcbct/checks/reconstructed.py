@@ -24,11 +24,11 @@ class Reconstructed:
         findings: What was found before the image.
         red: The final image, on `domain`.
         domain: The voxels of the last iterations: the result's grid, and a margin or all else in the beam.
-        requested_red: The part of `red` that lies on the result's grid.
+        requested_grid: The result's grid.
+        requested_red: The part of `red` that lies on it.
         whole_red: All the matter in the beam, on `whole_grid`, which may be coarser than `domain`.
         whole_grid: Its voxels.
         ct_red: What a planning CT put outside the scan's view, on `whole_grid`; None without a CT.
-        body_is_truncated: Whether a body, and not only a couch, crosses the rim of the field of view.
         has_metal: Whether the image holds metal.
         curve: The method's curve, without any metal.
         open_signal: The open beam at every pixel.
@@ -36,8 +36,10 @@ class Reconstructed:
         measured: The signal at the nodes, with the panel's effects removed.
         corrected: The same with the drift removed too: the tube's true output, and the additive level.
         scatter: The final estimate at the nodes.
+        scatter_spread: The share by which it is in doubt, because the body's lit length is.
         misfit: Measured minus predicted line integrals at the nodes.
         additive_level: What was found added to every pixel.
+        level_in_flat: How much of that the flat field held too. It is no longer in `open_signal`.
         tube_moved: Whether the tube's output was measured from the open beam.
         saturated: Whether so many pixels are saturated that the object's outline may be lost.
         method_name: The method's label.
@@ -52,11 +54,11 @@ class Reconstructed:
     findings: tuple[Finding, ...]
     red: Float[np.ndarray, "z y x"]
     domain: Grid
+    requested_grid: Grid
     requested_red: Float[np.ndarray, "k j i"]
     whole_red: Float[np.ndarray, "Z Y X"]
     whole_grid: Grid
     ct_red: Float[np.ndarray, "Z Y X"] | None
-    body_is_truncated: bool
     has_metal: bool
     curve: Curve
     open_signal: Float[np.ndarray, "rows columns"]
@@ -64,8 +66,10 @@ class Reconstructed:
     measured: Float[np.ndarray, "views r c"]
     corrected: Float[np.ndarray, "views r c"]
     scatter: Float[np.ndarray, "views r c"]
+    scatter_spread: float
     misfit: Float[np.ndarray, "views r c"]
     additive_level: float
+    level_in_flat: float
     tube_moved: bool
     saturated: bool
     method_name: str

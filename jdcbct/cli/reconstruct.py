@@ -47,6 +47,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--voxel-size", type=float, metavar="MM", help="default: a pixel's size at the rotation axis")
     add("--shape", type=int, nargs=3, metavar=("Z", "Y", "X"), help="default: the field of view")
+    add("--slice-thickness", type=float, metavar="MM", help="for less noise; default: the voxel size")
+    add(
+        "--smooth",
+        type=float,
+        default=0.0,
+        metavar="MM",
+        help="for less noise, smooth by a Gaussian of this standard deviation that stops at edges; try 2",
+    )
     add("--save-scatter", action="store_true", help="store the scatter estimate at every pixel")
     add("--method", choices=METHODS, default="default")
     add(
@@ -148,6 +156,8 @@ def _options(arguments: argparse.Namespace) -> CourseOptions:
     return CourseOptions(
         voxel_size=arguments.voxel_size,
         shape=arguments.shape,
+        slice_thickness=arguments.slice_thickness,
+        smoothing_mm=arguments.smooth,
         save_scatter=arguments.save_scatter,
         method=arguments.method,
         binning=arguments.bin,
@@ -198,9 +208,11 @@ class _PrintingObserver(Observer):
         if result.registration is not None:
             print(printable(f"pose in the CT: {describe_pose(result.registration, result.user_frame)}"))
         shape = " × ".join(str(count) for count in result.grid.shape)
+        slice_mm, _, across_mm = result.grid.voxel_size
+        size = f"{across_mm:g} mm" + (f" in slices of {slice_mm:g} mm" if slice_mm != across_mm else "")
         status = with_doubts(result, self._raised).status
         print(
-            f"wrote {result_path}: {shape} voxels of {result.grid.voxel_size[0]:g} mm, {status.iterations} "
+            f"wrote {result_path}: {shape} voxels of {size}, {status.iterations} "
             f"iterations, {status.masked_pixels} pixels masked; {status.trust()}"
         )
 

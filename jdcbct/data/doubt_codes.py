@@ -193,7 +193,7 @@ _RECORDS = (
     DoubtCode(
         "saturation",
         Task.SCAN_CHECKS,
-        meaning="Some pixels are saturated.",
+        meaning="More than a few pixels are saturated.",
         action="They are masked.",
     ),
     DoubtCode(
@@ -205,9 +205,10 @@ _RECORDS = (
     DoubtCode(
         "truncation",
         Task.IMAGE_CHECKS,
-        meaning="A body, and not only a couch, reaches outside the field of view. With a planning CT, this "
-        "is raised only if the matter outside differs from the CT.",
-        action="The outer part is estimated.",
+        meaning="So much of a body lies outside the field of view that the densities inside may be off, and "
+        "the message says by how much. With a planning CT, this is raised only if the matter outside differs "
+        "from the CT.",
+        action="The outer part is fitted.",
     ),
     DoubtCode(
         "corners",
@@ -233,8 +234,15 @@ _RECORDS = (
     DoubtCode(
         "length",
         Task.IMAGE_CHECKS | Task.PLANNING_CT,
-        meaning="The beam lights a part of the body that neither the stored rows nor a planning CT show.",
-        action="The body is taken to be as long as it is wide, or the CT's last slices are repeated.",
+        meaning="The beam lights a part of the body that neither the stored rows nor a planning CT show, and "
+        "its scatter is in doubt.",
+        action="Its length is fitted as far as the data allow, or the CT's last slices are repeated.",
+    ),
+    DoubtCode(
+        "cone",
+        Task.IMAGE_CHECKS,
+        meaning="Part of the object lies so far from the plane of the orbit that it is poorly determined. "
+        "The message says where.",
     ),
     DoubtCode(
         "ct-table",

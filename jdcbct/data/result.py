@@ -45,7 +45,8 @@ class Status(eqx.Module):
             return f"commissioning and checks not recorded; warnings: {warned}"
         scanner = "scanner commissioned" if self.commissioned else "scanner not commissioned"
         skipped = ", ".join(doubt.code for doubt in self.unchecked)
-        checks = f"could not check: {skipped}" if skipped else "all checks ran"
+        ran = "all needed checks ran" if self.commissioned else "all checks ran"
+        checks = f"could not check: {skipped}" if skipped else ran
         return f"{scanner}; warnings: {warned}; {checks}"
 
 

@@ -197,6 +197,17 @@ class SlantTolerances(ToleranceGroup):
         "opposite.")
 
 
+class ConeTolerances(ToleranceGroup):
+    """These decide when a wide cone leaves part of the object poorly determined."""
+
+    codes = ("cone",)
+    max_angle_deg = Tolerance(12.0, "degrees",
+        "A circular orbit misses the detail along the axis within this angle. Further from its plane, that "
+        "shades the image.")
+    max_share = Tolerance(0.02, "of the object",
+        "If less of the object lies that far out, it is only an end or a holder.")
+
+
 class MaskTolerances(ToleranceGroup):
     """These decide which pixels are masked, and whether they are many."""
 
@@ -220,6 +231,8 @@ class SaturationTolerances(ToleranceGroup):
         "A top value that is darker is not saturation, but the shadow of an object that covers the panel.")
     min_clipped_share = Tolerance(0.005, "of the pixels",
         "Fewer pixels may share the top value by chance, or because they are stuck.")
+    max_harmless_share = Tolerance(1e-4, "of the pixels",
+        "So few saturated pixels are the noise of a bright open beam. They are masked without a warning.")
 
 
 class FlatTolerances(ToleranceGroup):
@@ -250,29 +263,23 @@ class TubeOutputTolerances(ToleranceGroup):
     min_median_level = Tolerance(0.2, "of the flat field",
         "If the typical plateau is darker, the object covers the panel.")
     min_explained_views = Tolerance(0.8, "of the views",
-        "The output is measured only if this many views show the open beam or lie behind a couch.")
+        "If fewer views show a plateau, it is taken as the open beam only if it matches the flat field.")
     min_open_views = Tolerance(0.1, "of the views",
         "At least this many must show the open beam, since the others are interpolated from them.")
     min_steady_level = Tolerance(0.995, "of the flat field",
-        "Scatter never darkens the open beam, so a darker one means that the tube drifted.")
+        "Scatter never darkens the open beam, so a darker one suggests that the tube drifted.")
     max_steady_level = Tolerance(1.04, "of the flat field",
-        "Scatter alone brightens the open beam by up to this much.")
+        "Scatter seldom brightens the open beam more. The default method decides again once it knows the "
+        "scatter.")
     max_steady_jitter = Tolerance(0.002, "of the flat field",
         "Scatter changes smoothly, so larger steps from view to view come from the tube.")
     jitter_noise = Tolerance(0.5, "standard deviations",
         "The limit above is raised by this much of a node's noise.")
     thinnest_couch = Tolerance(0.04, "of the beam",
-        "A view that is this much dimmer than the bright ones may lie wholly behind a couch.")
-    couch_jitter = Tolerance(3.0, "usual steps between views",
-        "The limit above is raised by this much, so that an unsteady tube is not taken for a couch.")
-    clear_side_level = Tolerance(0.97, "of the plateau",
-        "A side of the panel that is brighter than this has nothing in front of it.")
-    covered_side_level = Tolerance(0.93, "of the plateau",
-        "A side of the panel that is darker than this is covered, perhaps by a couch.")
-    min_clear_views = Tolerance(0.1, "of the views",
-        "A couch passes over a side and leaves it, so that side must be clear in this many views.")
-    min_covered_views = Tolerance(0.05, "of the views",
-        "The same side must be covered in this many views.")
+        "If the plateau alone changes by this much between two views, air has left the panel or returned. "
+        "The views on the dimmer side lie behind a couch.")
+    grazing_deg = Tolerance(6.0, "degrees",
+        "This near to a view without open beam, the brightest rays may graze the object, and are not used.")
 
 
 class EstimatedFlatTolerances(ToleranceGroup):
@@ -429,9 +436,9 @@ class ResidualTolerances(ToleranceGroup):
         "The limit above is raised by this much of a node's noise.")
     min_open_share = Tolerance(0.03, "of the panel",
         "With less open beam, glare, a grid and the spectrum cannot be checked.")
-    min_voxels_per_radius = Tolerance(22.0, "voxels in the object's radius",
+    min_voxels_per_radius = Tolerance(24.0, "voxels in the object's radius",
         "Fewer voxels blur the surface, so the limits for glare and spectrum then grow with the square of "
-        "the voxel's size.")
+        "the voxel's size, and the estimated error of truncation grows with that size.")
 
 
 class GlareTolerances(ToleranceGroup):
@@ -440,8 +447,8 @@ class GlareTolerances(ToleranceGroup):
     codes = ("glare",)
     min_explained = Tolerance(0.2, "of the open beam's variance",
         "The pattern must explain this much, and more than an error in the scatter would.")
-    min_fraction = Tolerance(0.003, "of the signal",
-        "Fainter glare cannot be told from the model's own error.")
+    min_fraction = Tolerance(0.007, "of the signal",
+        "Fainter glare cannot be told from an error in the shape of the scatter beside the object.")
     wrong_beam_factor = Tolerance(3.0, "times",
         "The limit above is multiplied by this after a warning of `beam` or `materials`, since those faults "
         "can look like faint glare.")
@@ -496,6 +503,11 @@ class SpectrumTolerances(ToleranceGroup):
     codes = ("spectrum",)
     scatter_model_error = Tolerance(0.02, "of the predicted scatter",
         "A smaller difference is put down to the scatter model's own error.")
+    overhang_error_mm = Tolerance(4.0, "mm",
+        "An object that goes on past the beam may end sooner than assumed, and so scatter less. The limit "
+        "for that grows by this length over the beam's height at the axis.")
+    level_error = Tolerance(0.5, "of the additive level",
+        "A difference that matches the fitted level this well is put down to that level.")
     min_significance = Tolerance(3.0, "standard deviations",
         "A smaller difference may be the noise of the flat field.")
     min_difference = Tolerance(1e-4, "of the open beam",
@@ -512,6 +524,8 @@ class LevelTolerances(ToleranceGroup):
     max_density_error = Tolerance(0.005, "of the density",
         "A level is warned of if, left in, it would change the density by more than this. On a commissioned "
         "scanner only the next limit applies.")
+    usual_drift = Tolerance(0.0025, "of the open beam",
+        "A dark field drifts by this much in ordinary use, so a smaller level is removed without a warning.")
     max_level = Tolerance(0.025, "of the open beam",
         "A commissioned panel drifts by less, so a larger level is always warned of.")
     overwhelming_density_error = Tolerance(0.5, "of the density",
@@ -562,6 +576,13 @@ class TruncationTolerances(ToleranceGroup):
         "the beam's top or bottom, the body is taken to be longer than the beam.")
     faintest_matter = Tolerance(0.03, "of the object's density",
         "Anything denser outside the field of view is matter that the reconstruction must hold.")
+    faintest_tissue = Tolerance(0.2, "of the object's density",
+        "The error is estimated over denser voxels, which include the lungs.")
+    error_of_covered_rim = Tolerance(0.022, "of the density",
+        "Truncation may leave this mean error in an even body that covers the whole rim of the field of "
+        "view. It is multiplied by the share of the rim that is covered, and grows if there is lung.")
+    max_density_error = Tolerance(0.015, "of the density",
+        "If the unseen part of the body may put the densities further off, that is warned of.")
     max_difference_from_ct = Tolerance(0.05, "of all the matter",
         "If more matter than this lies outside the field of view and differs from the planning CT, it "
         "biases the densities inside.")

@@ -26,9 +26,11 @@ _SLICE_VIEWS = 90
 _SLICE_ITERATIONS = 250
 _DISTANCE_PENALTY = 0.001
 _CLEAR_OF_SOURCE = 0.7  # of its distance from the axis
+_WIDEST_BORE_MM = 800.0  # a patient and a couch must clear the gantry
 _DENSE_PERCENTILE = 95
 # These are in radii of the field of view.
 _FARTHEST_MATTER = 2.6
+_ROOM_IN_LARGE_VIEW = 1.5
 _MATTER_MARGIN = 0.15
 _CORE_RADIUS = 0.7  # the object's density is read inside this
 _RIM_RADIUS = 0.9  # and the slice is held below that density outside this
@@ -96,23 +98,29 @@ def farthest_matter_mm(coverage: Coverage) -> float:
     return _searched_mm(coverage.radius, coverage.source_to_axis) + _MATTER_MARGIN * coverage.radius
 
 
+def roomy_box_mm(coverage: Coverage, extent: Extent) -> Float[np.ndarray, "3 2"]:
+    """The low and high faces, in z, y and x, of a box that holds all that attenuates. No grid affects it."""
+    along_mm = _beam_ends_mm(coverage, extent) if extent.long else coverage.heights(coverage.source_to_axis)
+    return np.array([along_mm, *(np.sign(extent.across) * _rounded_up(extent.across, coverage))])
+
+
+def _rounded_up(distance_mm: Any, coverage: Coverage) -> Any:
+    steps = np.ceil(_STEPS_PER_RADIUS * np.abs(distance_mm) / coverage.radius - _STEP_SLACK)
+    return coverage.radius * np.maximum(steps / _STEPS_PER_RADIUS, 1)
+
+
+def _beam_ends_mm(coverage: Coverage, extent: Extent) -> Float[np.ndarray, " 2"]:
+    """The lowest and the highest z at which the beam may meet matter."""
+    reach_mm = _rounded_up(extent.radius, coverage)
+    heights_mm = coverage.heights(coverage.source_to_axis + _OUTWARD * reach_mm)
+    return np.array([heights_mm.min(), heights_mm.max()])
+
+
 def working_domain(grid: Grid, coverage: Coverage, extent: Extent) -> Grid:
     """The grid, grown on its own lattice until it holds everything that attenuates."""
-
-    def rounded_up(distance_mm: Any) -> Any:
-        steps = np.ceil(_STEPS_PER_RADIUS * np.abs(distance_mm) / coverage.radius - _STEP_SLACK)
-        return coverage.radius * np.maximum(steps / _STEPS_PER_RADIUS, 1)
-
-    reach_mm = rounded_up(extent.radius)
-    near_heights_mm = coverage.heights(coverage.source_to_axis - reach_mm)
-    far_heights_mm = coverage.heights(coverage.source_to_axis + reach_mm)
-    heights_mm = np.concatenate([near_heights_mm, far_heights_mm])
-    beam_mm = np.array([heights_mm.min(), heights_mm.max()])
-
     # Along each axis: the ends that the grid must hold, and those to which it grows if it does not.
-    needed_mm = [np.clip(extent.z, beam_mm[0], beam_mm[1]), *extent.across]
-    grown_z_mm = beam_mm if extent.long else coverage.heights(coverage.source_to_axis)
-    grown_mm = [grown_z_mm, *(np.sign(ends) * rounded_up(ends) for ends in extent.across)]
+    needed_mm = [np.clip(extent.z, *_beam_ends_mm(coverage, extent)), *extent.across]
+    grown_mm = roomy_box_mm(coverage, extent)
 
     shape = []
     centre_mm = []
@@ -169,7 +177,8 @@ def _ends_along_axis(
 
 def _searched_mm(view_radius_mm: float, source_to_axis_mm: float) -> float:
     """Half the width of the coarse slice."""
-    return min(_FARTHEST_MATTER * view_radius_mm, _CLEAR_OF_SOURCE * source_to_axis_mm)
+    bore_mm = max(_WIDEST_BORE_MM / 2, _ROOM_IN_LARGE_VIEW * view_radius_mm)
+    return min(_FARTHEST_MATTER * view_radius_mm, bore_mm, _CLEAR_OF_SOURCE * source_to_axis_mm)
 
 
 def _coarse_slice(

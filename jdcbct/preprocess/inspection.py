@@ -32,7 +32,8 @@ class Inspection(NamedTuple):
         exposure: Each view's exposure over the flat field's: stated, measured, or one if the tube is steady.
         open_weight: The weight of each node in its view's measurement of the open beam.
         open_ratio: The transmission that those weights give, or else the stated output, or else one.
-        tube_moved: Whether the tube's output varies, so that `exposure` is the measured one.
+        tube_moved: Whether the tube's output seems to vary, so that `exposure` is the measured one.
+        tube_jitters: Whether it jumps from view to view, which leaves no doubt of that.
         lines: The uncorrected line integrals at the nodes.
         side_lines: The same in the outermost lit columns on either side.
         noise_gain: The variance of a count over its mean.
@@ -48,6 +49,7 @@ class Inspection(NamedTuple):
     open_weight: Float[np.ndarray, "views r c"]
     open_ratio: Float[np.ndarray, " views"]
     tube_moved: bool
+    tube_jitters: bool
     lines: Float[np.ndarray, "views r c"]
     side_lines: Float[np.ndarray, "views r 2"]
     noise_gain: float
@@ -95,6 +97,7 @@ def inspect(scan: Scan) -> Inspection:
         open_weight=tube.node_weight,
         open_ratio=tube.level,
         tube_moved=tube.varies,
+        tube_jitters=tube.jitters,
         lines=lines,
         side_lines=_line_integrals(binned.side_transmission, exposure),
         noise_gain=noise_gain,

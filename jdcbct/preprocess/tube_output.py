@@ -1,15 +1,17 @@
 """The tube's output in each view, measured in the open beam beside the object."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from jdcbct.data.scan import Scan
-from jdcbct.data.tolerances import TubeOutputTolerances
+from jdcbct.data.tolerances import FlatTolerances, TubeOutputTolerances
 
 _BRIGHTEST_NODES_PERCENTILE = 98
-_BRIGHT_VIEWS_PERCENTILE = 90
+_MEDIAN_TO_DEVIATION = 1.48  # for the sizes of normal errors
 
 
 class TubeOutput(NamedTuple):
@@ -18,12 +20,14 @@ class TubeOutput(NamedTuple):
     Attributes:
         level: Each view's output over the flat field's, as stated or measured; one if it is neither.
         node_weight: The weights with which the nodes of each view were averaged; zero where none were.
-        varies: Whether the measured output changes more than scatter could explain.
+        varies: Whether the measured output is further from one than scatter usually puts it, or jitters.
+        jitters: Whether it jumps from view to view, which no scatter can explain.
     """
 
     level: Float[np.ndarray, " views"]
     node_weight: Float[np.ndarray, "views r c"]
-    varies: bool
+    varies: bool = False
+    jitters: bool = False
 
 
 def find_tube_output(
@@ -31,36 +35,34 @@ def find_tube_output(
 ) -> TubeOutput:
     """The stated output, or else the one that the unshadowed nodes show.
 
-    The open beam is a level plateau, and nearly all views show one. The brightest part of a shadow is not.
+    The open beam is a level plateau. The brightest part of a body's shadow is not, but that of a couch is.
     """
     no_weight = np.zeros(transmission.shape, np.float32)
     if scan.tube_output is not None:
-        return TubeOutput(np.asarray(scan.tube_output, np.float32), no_weight, varies=False)
+        return TubeOutput(np.asarray(scan.tube_output, np.float32), no_weight)
 
-    transmission = np.nan_to_num(transmission)
-    nodes = transmission.reshape(len(transmission), -1)
+    nodes = np.nan_to_num(transmission).reshape(len(transmission), -1)
     plateau = _brightest_plateau(nodes, node_noise)
     plateau_size = np.maximum(plateau.sum(1), 1)
     level = (nodes * plateau).sum(1) / plateau_size
 
     is_wide = plateau.mean(1) >= TubeOutputTolerances.min_plateau_share
     is_bright = (level > TubeOutputTolerances.min_plateau_level * np.median(level)) & (level > 0)
-    behind_couch = _behind_a_couch(transmission, level)
-    is_open = is_wide & is_bright & ~behind_couch
-    if (
-        (is_open | behind_couch).mean() < TubeOutputTolerances.min_explained_views
-        or is_open.mean() < TubeOutputTolerances.min_open_views
-        or np.median(level) < TubeOutputTolerances.min_median_level
-    ):
-        return TubeOutput(np.ones(len(nodes), np.float32), no_weight, varies=False)
+    has_plateau = is_wide & is_bright
+    angles_deg = np.asarray(scan.geometry.angles_deg)
+    is_open = _in_air(has_plateau, nodes, level, angles_deg)
+    if not _is_believable(is_open, has_plateau, level):
+        return TubeOutput(np.ones(len(nodes), np.float32), no_weight)
 
     views = np.arange(len(nodes))
     in_every_view = np.interp(views, views[is_open], level[is_open]).astype(np.float32)
     weight = plateau * is_open[:, None] / plateau_size[:, None]
     node_weight = weight.reshape(transmission.shape).astype(np.float32)
-    order = np.argsort(scan.geometry.angles_deg[is_open])
-    steady = _is_steady(level[is_open][order], node_noise)
-    return TubeOutput(in_every_view, node_weight, varies=not steady)
+    by_angle = level[is_open][np.argsort(angles_deg[is_open])]
+    jitters = _jitters(by_angle, node_noise)
+    is_dim = by_angle.min() < TubeOutputTolerances.min_steady_level
+    is_too_bright = by_angle.max() > TubeOutputTolerances.max_steady_level
+    return TubeOutput(in_every_view, node_weight, bool(jitters or is_dim or is_too_bright), jitters)
 
 
 def _brightest_plateau(
@@ -72,32 +74,62 @@ def _brightest_plateau(
     return np.abs(nodes - top) <= depth * top
 
 
-def _behind_a_couch(
-    transmission: Float[np.ndarray, "views r c"], level: Float[np.ndarray, " views"]
+def _in_air(
+    has_plateau: Bool[np.ndarray, " views"],
+    nodes: Float[np.ndarray, "views nodes"],
+    level: Float[np.ndarray, " views"],
+    angles_deg: Float[np.ndarray, " views"],
 ) -> Bool[np.ndarray, " views"]:
-    """The views whose brightest part is only a couch that fills the panel.
+    """The views whose plateau is air, and not a couch that fills the rest of the panel.
 
-    They are dimmer than the rest, in a scan where something passes over a side of the panel and leaves it.
+    The plateau jumps where the last air leaves the panel, and where it returns. Those jumps cut the scan into
+    runs, and the dimmer runs lie behind something.
     """
-    sides = transmission[..., [0, -1]].max(1) / np.maximum(level, 1e-9)[:, None]
-    share_clear = (sides > TubeOutputTolerances.clear_side_level).mean(0)
-    share_covered = (sides < TubeOutputTolerances.covered_side_level).mean(0)
-    at_times_clear = share_clear > TubeOutputTolerances.min_clear_views
-    at_times_covered = share_covered > TubeOutputTolerances.min_covered_views
-    something_passes = (at_times_clear & at_times_covered).any()
+    is_open = np.zeros(len(level), bool)
+    order = np.argsort(angles_deg, kind="stable")
+    views = order[has_plateau[order]]
+    if not len(views):
+        return is_open
+    jumps = [_plateau_jumps(nodes[pair, :], level[pair,]) for pair in itertools.pairwise(views)]
+    runs = np.split(views, np.flatnonzero(jumps) + 1)
+    run_levels = np.array([np.median(level[run]) for run in runs])
+    is_air = run_levels > (1 - TubeOutputTolerances.thinnest_couch) * run_levels.max()
+    is_open[np.concatenate(list(itertools.compress(runs, is_air)))] = True
 
-    jitter = np.median(np.abs(np.diff(level))) if len(level) > 1 else 0.0
-    bright_level = np.percentile(level, _BRIGHT_VIEWS_PERCENTILE)
-    couch_level = (1 - TubeOutputTolerances.thinnest_couch) * bright_level
-    return something_passes & (level < couch_level - TubeOutputTolerances.couch_jitter * jitter)
+    # As the last air leaves, the plateau's rays come to graze the object.
+    step_deg = np.ptp(angles_deg) / max(len(level) - 1, 1)
+    grazing_views = int(TubeOutputTolerances.grazing_deg / max(step_deg, 1e-3))
+    is_open[order] = ndimage.minimum_filter1d(is_open[order], 2 * grazing_views + 1)
+    return is_open
 
 
-def _is_steady(level_by_angle: Float[np.ndarray, " views"], node_noise: float) -> bool:
-    """Whether scatter alone explains the open beam. It lifts it by up to a few percent, and smoothly."""
-    jitter = np.diff(level_by_angle).std() if len(level_by_angle) > 2 else 0.0
-    max_jitter = TubeOutputTolerances.max_steady_jitter + TubeOutputTolerances.jitter_noise * node_noise
+def _plateau_jumps(nodes: Float[np.ndarray, "2 nodes"], level: Float[np.ndarray, " 2"]) -> bool:
+    """Whether the plateau changes between two views and other bright nodes do not. A tube dims them all."""
+    is_bright = (nodes > TubeOutputTolerances.min_plateau_level * level[:, None]).all(0)
+    of_bright_nodes = np.median(np.log(nodes[1, is_bright] / nodes[0, is_bright])) if is_bright.any() else 0.0
+    of_plateau = np.log(level[1] / level[0])
+    return bool(min(abs(of_plateau), abs(of_plateau - of_bright_nodes)) > TubeOutputTolerances.thinnest_couch)
+
+
+def _is_believable(
+    is_open: Bool[np.ndarray, " views"],
+    has_plateau: Bool[np.ndarray, " views"],
+    level: Float[np.ndarray, " views"],
+) -> bool:
+    """A plateau that nearly all views show is the open beam. A rarer one must also match the flat field."""
+    if is_open.mean() < TubeOutputTolerances.min_open_views:
+        return False
+    typical = np.median(level[is_open])
+    if has_plateau.mean() < TubeOutputTolerances.min_explained_views:
+        return bool(abs(typical - 1) < FlatTolerances.max_exposure_difference)
+    return bool(typical > TubeOutputTolerances.min_median_level)
+
+
+def _jitters(level_by_angle: Float[np.ndarray, " views"], node_noise: float) -> bool:
+    """Whether the open beam changes more from one view to the next than scatter and noise make it."""
+    if len(level_by_angle) < 3:
+        return False
+    jitter = _MEDIAN_TO_DEVIATION * np.median(np.abs(np.diff(level_by_angle)))
     return bool(
-        level_by_angle.min() > TubeOutputTolerances.min_steady_level
-        and level_by_angle.max() < TubeOutputTolerances.max_steady_level
-        and jitter < max_jitter
+        jitter > TubeOutputTolerances.max_steady_jitter + TubeOutputTolerances.jitter_noise * node_noise
     )

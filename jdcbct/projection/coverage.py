@@ -72,7 +72,10 @@ def coverage(geometry: Geometry, field_mm: np.ndarray | None = None) -> Coverage
 
 @validated
 def default_grid(
-    geometry: Geometry, voxel_size: float | None = None, shape: Sequence[int] | None = None
+    geometry: Geometry,
+    voxel_size: float | None = None,
+    shape: Sequence[int] | None = None,
+    slice_thickness: float | None = None,
 ) -> Grid:
     """Return the field of view, in voxels the size of a pixel at the axis, or of a few on a large panel.
 
@@ -81,9 +84,11 @@ def default_grid(
         voxel_size: The voxels' size in mm. With only `shape` given, it is the smallest with which that shape
             covers the field of view.
         shape: The number of voxels along z, y and x. The grid is then centred on the isocentre.
+        slice_thickness: The voxels' size along z, in mm; by default the same as across.
     """
-    if voxel_size is not None:
-        check_voxel_size(voxel_size)
+    for size_mm in (voxel_size, slice_thickness):
+        if size_mm is not None:
+            check_voxel_size(size_mm)
     geometry = geometry.upright()
     covered = coverage(geometry)
     low_mm, high_mm = covered.heights(covered.source_to_axis)
@@ -95,18 +100,24 @@ def default_grid(
             f"the voxel size, {voxel_size:g} mm, is over the field of view, {extent_mm.max():.3g} mm; "
             "check its unit"
         )
-    voxel_mm = float(f"{voxel_size:.5g}")
+    if slice_thickness is not None and slice_thickness > 1.01 * max(extent_mm[0], voxel_size):
+        raise InputError(
+            f"slices of {slice_thickness:g} mm are thicker than the {extent_mm[0]:.3g} mm that the rows see; "
+            "ask for thinner ones"
+        )
+    across_mm = float(f"{voxel_size:.5g}")
+    voxel_mm = np.array([slice_thickness or across_mm, across_mm, across_mm])
     if shape is not None:
-        return Grid(shape, voxel_mm)
+        return Grid(shape, voxel_mm.tolist())
 
     counts = np.maximum(np.ceil(extent_mm / voxel_mm - 0.01), 1)  # rounding must not add a voxel
     centre_mm = (low_mm + high_mm) / 2
     if counts[0] > _SMALL_GRID_VOXELS:
-        step_mm = _GRID_STEP_VOXELS * voxel_mm
+        step_mm = _GRID_STEP_VOXELS * voxel_mm[0]
         centre_mm = step_mm * round(centre_mm / step_mm)
     in_steps = _GRID_STEP_VOXELS * np.ceil(counts / _GRID_STEP_VOXELS)
     counts = np.where(counts > _SMALL_GRID_VOXELS, in_steps, counts)
-    return Grid([int(count) for count in counts], voxel_mm, (centre_mm, 0, 0))
+    return Grid([int(count) for count in counts], voxel_mm.tolist(), (centre_mm, 0, 0))
 
 
 def _default_voxel_mm(geometry: Geometry, extent_mm: np.ndarray, shape: Sequence[int] | None) -> float:

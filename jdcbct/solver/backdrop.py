@@ -19,7 +19,7 @@ from jdcbct.projection.projector import project
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
 from jdcbct.solver.inputs.region import Region
 
-UNFADED_VOXELS = 2  # of the window's margin; the prior and the reported means reach this far past the grid
+FADE_CELLS = 4  # the coarse voxels across which the fine image fades, if the window's margin has room
 
 AddPaths = Callable[[Array, Geometry], Array]
 """From the domain's path lengths in some views, [channel, view, row, column], to those of all the matter."""
@@ -56,29 +56,34 @@ class Backdrop(BeyondDomain):
     window: Grid = eqx.field(static=True)
     panel_shape: tuple[int, ...] = eqx.field(static=True)
 
-    def fine_share(self, grid: Grid) -> Float[Array, "k j i"]:
-        """The fine image's share of each voxel: one in the result's grid, and zero past the window."""
-        z, y, x = (self._fine_share_along(axis, grid) for axis in range(3))
+    def fine_share(self) -> Float[Array, "z y x"]:
+        """The fine image's share of each coarse voxel: one in the result's grid, and zero past the window.
+
+        The fine level starts from the coarse image times this, so that the two parts add up exactly.
+        """
+        z, y, x = (self._fine_share_along(axis) for axis in range(3))
         return voxelwise(
             jnp.multiply, z[:, None, None], materialise(jnp.outer(jnp.asarray(y), jnp.asarray(x)))[None]
         )
 
-    def _fine_share_along(self, axis: int, grid: Grid) -> Float[np.ndarray, " n"]:
-        window_mm = self.window.ends[axis]
-        whole_mm = self.region.domain.ends[axis]
-        result_mm = self.region.grid.ends[axis]
-        unfaded_mm = UNFADED_VOXELS * self.window.voxel_size[axis]
-        fade_mm = result_mm + np.clip(window_mm - result_mm, -unfaded_mm, unfaded_mm)
-        # Where nothing lies beyond the window, the fine image does not fade.
-        goes_on = (
-            np.abs(whole_mm - fade_mm) > np.abs(window_mm - fade_mm) + self.region.domain.voxel_size[axis]
-        )
-        shares = [~goes_on[0], 1, 1, ~goes_on[1]]
-        return np.interp(grid.coordinates(axis), np.sort([*fade_mm, *window_mm]), shares).astype(np.float32)
+    def _fine_share_along(self, axis: int) -> Float[np.ndarray, " n"]:
+        coarse = self.region.domain
+        cell_mm = coarse.voxel_size[axis]
+        share = np.ones(coarse.shape[axis])
+        for side, outward in enumerate((-1, 1)):
+            window_mm = outward * self.window.ends[axis, side]
+            margin_mm = window_mm - outward * self.region.grid.ends[axis, side]
+            if outward * coarse.ends[axis, side] - window_mm <= cell_mm:
+                continue  # nothing lies beyond the window
+            # A voxel reaches one cell past its centre, as the projector sees it.
+            inside_cells = (window_mm - outward * coarse.coordinates(axis)) / cell_mm - 0.5
+            fade_cells = np.clip(margin_mm / cell_mm - 2, 0.5, FADE_CELLS)
+            share *= np.sin(np.pi / 2 * np.clip(inside_cells / fade_cells, 0, 1)) ** 2
+        return share.astype(np.float32)
 
     def path_adder(self, matter: Matter, batches: Batches) -> AddPaths:
         domain = self.region.domain
-        channels = matter.channels(self.red) * (1 - self.fine_share(domain))
+        channels = matter.channels(self.red) * (1 - self.fine_share())
         channels = z_first(materialise(z_last(channels)))
 
         def add(paths_mm: Array, geometry: Geometry) -> Array:

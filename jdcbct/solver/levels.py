@@ -107,7 +107,8 @@ def _estimating_stages(method: Method) -> tuple[Stage, ...]:
         return ()
     if type(estimate).fit_drift is ScatterEstimate.fit_drift:
         return (ScatterStage(estimate),)
-    return DriftStage(_DriftOf(estimate)), ScatterStage(estimate)
+    stages = DriftStage(_DriftOf(estimate)), ScatterStage(estimate)
+    return stages[::-1] if estimate.drift_follows_estimate else stages
 
 
 def _image_stage(method: Method) -> ImageStage:
@@ -128,7 +129,7 @@ def _drift_fit_for_coarse_voxels(fit: DriftFit) -> DriftFit:
     return eqx.tree_at(lambda fit: fit.evidence, fit, fit.evidence**_COARSE_EVIDENCE)
 
 
-def _prior_for_few_passes(prior: HuberPrior, repeats: int) -> HuberPrior:
+def _prior_for_few_passes(prior: HuberPrior, repeats: float) -> HuberPrior:
     gain = prior.pull_gain * prior.window_gain / repeats
     return eqx.tree_at(lambda prior: (prior.pull_gain, prior.pull_limit), prior, (gain, _STABLE_PULL))
 

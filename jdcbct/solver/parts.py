@@ -62,6 +62,8 @@ class Prior(eqx.Module):
 class ScatterEstimate(eqx.Module):
     """A model of scatter that sees the whole problem. A simple one can be a function: see `make_method`."""
 
+    drift_follows_estimate: ClassVar[bool] = False
+
     @abc.abstractmethod
     def __call__(
         self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
@@ -76,7 +78,9 @@ class ScatterEstimate(eqx.Module):
         """
 
     def fit_drift(self, problem: Problem, state: State, step: Schedule) -> State:
-        """The state with a new `drift`, before each estimate. By default no drift is fitted.
+        """The state with a new `drift`. By default no drift is fitted.
+
+        It is called before each estimate, or after it if the class sets `drift_follows_estimate`.
 
         Args:
             problem: The scan.

@@ -19,7 +19,7 @@ from jdcbct.solver.inputs.pixels import Readout
 from jdcbct.solver.inputs.projections import Projections
 from jdcbct.solver.inputs.region import Region
 
-_VIEWS_FOR_DETAIL = 560  # a pass over fewer finds less of the detail
+_VIEWS_FOR_DETAIL = 540  # a pass over fewer finds less of the detail
 _MOST_REPEATS = 4
 
 
@@ -90,9 +90,9 @@ class Problem(eqx.Module, ReleasedProblem):
         return self.readout.stored_model(self.model)
 
     @property
-    def window_repeats(self) -> int:
+    def window_repeats(self) -> float:
         """The factor on the fine level's passes: a pass over few views finds little detail."""
-        return min(max(_VIEWS_FOR_DETAIL // self.geometry.views, 1), _MOST_REPEATS)
+        return min(max(_VIEWS_FOR_DETAIL / self.geometry.views, 1), _MOST_REPEATS)
 
     def with_surroundings(self, red: Float[Array, "z y x"]) -> Float[Array, "z y x"]:
         """An image with the planning CT's body, if there is one, wherever the scan cannot see.

@@ -32,12 +32,12 @@ class Schedule(eqx.Module):
         rough: The image is still far off, so scatter is scaled locally and gets no extra photons.
         extrude: Matter beyond the cone follows the outermost lit rows and columns, as it does in FDK.
         may_stop: The run ends here if the image changed by less than the method's tolerance.
-        fit_drift: The image has settled enough to fit what drifts between scans.
+        fit_drift: The image has settled enough to fit what drifts between scans, and the lit length.
         coarse: One number: so many first iterations may run on a coarse grid. It counts only if other
             iterations follow, and none of those has any `effort`. On the fine grid they fit no drift, and
             their relaxations are scaled to start again from the first.
-        fill_outside: The body outside the field of view is set anew, from the planning CT or else as a
-            solid. By default this is done in the iterations that `extrude`.
+        fill_outside: The matter outside the field of view is fitted anew, and a planning CT may be its start.
+            By default this is done in the iterations that `extrude`.
     """
 
     passes: Float[Any, "*steps"]

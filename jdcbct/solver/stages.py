@@ -51,7 +51,7 @@ class Stage(eqx.Module):
 
 
 class DriftStage(Stage):
-    """Fits what drifts between scans: an additive level, and the tube's output."""
+    """Fits what drifts between scans: an additive level and the tube's output; and the body's lit length."""
 
     name: ClassVar[str] = "drift"
     fit: Callable[[Problem, State, Schedule], State]
@@ -117,8 +117,6 @@ class ImageStage(Stage):
         before = progress.state.red
         state = self.update(problem, progress.state, step, self.prior)
         red = call_part("prior", before.shape, self.prior, state.red, problem.domain)
-        # Later the data may move a planning CT's body, since the patient never lies quite as in the CT.
-        red = jnp.where(step.fills_outside, problem.with_surroundings(red), red)
         in_object = red > _OBJECT_RED
         change_red = root_mean(jnp.where(in_object, (red - before) ** 2, 0), in_object)
         state = state.replace(red=red)
@@ -187,7 +185,7 @@ class Refine(eqx.Module):
         state = progress.state
         window = problem.domain
         backdrop = Backdrop(state.red, self.coarse, window, self.panel_shape)
-        red = resampled(state.red, self.coarse.domain, window) * backdrop.fine_share(window)
+        red = resampled(state.red * backdrop.fine_share(), self.coarse.domain, window)
         final = Renewal(change=jnp.float32(0), is_stale=jnp.zeros((), bool))
         return progress._replace(state=state.replace(red=red, beyond_domain=backdrop, renewal=final))
 

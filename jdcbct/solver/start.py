@@ -11,6 +11,7 @@ from jdcbct.forward.primary import water_equivalent_mm
 from jdcbct.projection.fdk import fdk_part
 from jdcbct.solver.backdrop import BeyondDomain
 from jdcbct.solver.correction import corrected_lines
+from jdcbct.solver.estimates.length import LitLength
 from jdcbct.solver.metal import holds_metal
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import DataFit, Drift, Renewal, State
@@ -52,7 +53,13 @@ def initial_state(problem: Problem, metal_over_bone: float) -> State:
         scatter=zeros,
         signal=signal,
         has_metal=holds_metal(attenuation, problem, metal_over_bone),
-        drift=Drift(additive_level=jnp.float32(0), tube_moved=jnp.zeros((), bool)),
+        drift=Drift(
+            additive_level=jnp.float32(0),
+            level_in_flat=jnp.float32(0),
+            tube_moved=jnp.asarray(problem.exposure.is_measured),
+            unseen_length_mm=jnp.float32(jnp.inf),
+            scatter_spread=LitLength.of(problem, jnp.inf).scatter_spread,
+        ),
         renewal=Renewal(change=jnp.float32(0), is_stale=jnp.zeros((), bool)),
         fit=DataFit(misfit=zeros, residual=jnp.float32(jnp.inf), subsets_done=jnp.int32(0)),
         memory=None,

@@ -22,8 +22,14 @@ class Drift(eqx.Module):
 
     additive_level: Any
     """What is added to every pixel, in the flat field's units."""
+    level_in_flat: Any
+    """How much of that the flat field holds too."""
     tube_moved: Any
-    """Whether a tube that seemed steady has been found not to be."""
+    """Whether the tube's output is measured in the open beam, and not taken as stated or steady."""
+    unseen_length_mm: Any
+    """How far the body goes on past the rows, at each end. It is infinite if the body fills the beam."""
+    scatter_spread: Any
+    """The share by which the doubt about that length leaves the scatter in doubt."""
 
 
 class Renewal(eqx.Module):
@@ -56,7 +62,7 @@ class State(eqx.Module, ReleasedState):
         scatter: The current estimate, [view, r, c].
         signal: The measured signal with the panel's effects removed, [view, r, c].
         has_metal: Whether any image so far has held metal.
-        drift: The drift stage's: the `additive_level` in every pixel, and whether the `tube_moved`.
+        drift: The drift stage's: the `additive_level` in every pixel, whether the `tube_moved`, and more.
         renewal: The scatter stage's: the last estimate's mean `change`, and whether it `is_stale`.
         fit: `sweep`'s: the `misfit` of the line integrals, its RMS `residual`, and the `subsets_done`.
         memory: The image update's: whatever arrays its `start` sets, to keep between iterations.
@@ -113,8 +119,9 @@ class State(eqx.Module, ReleasedState):
         """
         return dataclasses.replace(
             problem.exposure,
-            is_measured=problem.exposure.is_measured | self.drift.tube_moved,
+            is_measured=self.drift.tube_moved,
             additive_level=self.drift.additive_level,
+            level_in_flat=self.drift.level_in_flat,
         )
 
     def model(self, problem: Problem) -> Model:

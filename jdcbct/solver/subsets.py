@@ -75,7 +75,7 @@ def subset_reader(problem: Problem, scatter: Float[Array, "views r c"]) -> Calla
             geometry=problem.geometry[views],
             signal=materialise(signal - problem.exposure.additive_level),
             scatter=non_negative(expand(take(scatter, views), problem.geometry.shape)),
-            open_signal=open_signal,
+            open_signal=problem.exposure.without_level(open_signal),
             valid=valid,
             weight=valid.astype(jnp.float32),
         )

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jdcbct
+from jdcbct.checks.after_image.evidence import ImageEvidence
+from jdcbct.checks.after_image.outside_view import check_cone
 from jdcbct.checks.diagnosis import CHECKS_AFTER_IMAGE, check_reconstruction
 from jdcbct.checks.scan import CHECKS_BEFORE_IMAGE
 from jdcbct.data.doubt_codes import CODES
@@ -73,3 +75,14 @@ def test_a_misfit_on_coarse_voxels_is_put_down_to_them(voxel_mm, misfit, codes):
     doubts, _ = ranked(check_reconstruction(made_up))
     assert [doubt.code for doubt in doubts if doubt.code in ("coarse", "misfit")] == codes
     assert codes != ["coarse"] or (len(doubts) == 1 and "30 mm" in doubts[0].message)
+
+
+def test_only_a_scanner_that_is_not_commissioned_is_told_that_its_spectrum_is_unchecked():
+    assert "spectrum" in unchecked(tube_moved=True)
+    assert not unchecked(dataclasses.replace(SCAN, commissioned=True), tube_moved=True)
+
+
+def test_a_wide_cone_is_named_with_the_heights_between_which_it_is_sound():
+    geometry = jdcbct.Geometry.circular(np.arange(50) * 7.2, 200, 1100, (32, 40), 35.0)
+    [doubt] = check_cone(ImageEvidence(reconstruction_of(blocks.ball_scan(geometry))))
+    assert "below z = -43 mm or above z = 43 mm" in doubt.message  # 200 mm × tan 12°

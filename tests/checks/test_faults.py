@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 import pytest
 
@@ -32,7 +31,6 @@ def test_a_sound_scan_passes_every_check_and_says_that_it_is_not_commissioned():
     assert not {"spectrum", "glare", "motion"} & {each.code for each in status.unchecked}
 
 
-@pytest.mark.xfail(jax.default_backend() != "cpu", reason="a GPU's photons tip this scan into `spectrum`")
 def test_bad_frames_and_stuck_pixels_are_named_and_harmless():
     scan = faults.stuck_pixels(scattered()[0], 0.01)
     scan.data[7], scan.data[30:32] = scan.flat, 5

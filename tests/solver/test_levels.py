@@ -27,10 +27,10 @@ def few_cells(monkeypatch):
 def test_a_window_on_the_object_reads_as_the_whole_does_and_resumes(tmp_path, monkeypatch):
     result = jdcbct.reconstruct(SCAN, WINDOW, method=METHOD)
     coarse, fine = result.settings["levels"]
-    assert (
-        coarse["voxel_size_mm"][2] > 7.5
-        and np.prod(fine["shape"]) < np.prod(result.settings["domain_shape"]) / 3
-    )
+    assert coarse["voxel_size_mm"][2] > 7.5 and fine["voxel_size_mm"][2] == 5
+    whole = jdcbct.reconstruct(SCAN, jdcbct.Grid((32, 40, 42), 5.0), method=METHOD)
+    in_whole = whole.red[12:20, 14:26, 16:30]
+    np.testing.assert_allclose(result.red.mean((1, 2)), in_whole.mean((1, 2)), rtol=0.002)
     assert not result.status.warnings
     true = (
         blocks.balls(jdcbct.Grid((32, 48, 56), 1.25, WINDOW.center))
@@ -111,12 +111,12 @@ def test_each_level_has_its_own_stages_and_parts():
 
     method = dataclasses.replace(blocks.DEFAULT, prior=Wrapper(jdcbct.HuberPrior()))
     coarse, fine = make_plan(jdcbct.prepare(SCAN, method, WINDOW), method).levels
-    assert [stage.name for stage in coarse.stages] == ["drift", "scatter", "image"]
+    assert [stage.name for stage in coarse.stages] == ["scatter", "drift", "image"]
     assert [stage.name for stage in fine.stages] == ["image"]
     assert not coarse.schedule.may_stop.any() and fine.schedule.may_stop.all()
-    # 240 views are few, so the passes are doubled and the prior's gain is halved.
-    assert coarse.stages[-1].prior.inner.pull_gain == 1 and fine.stages[-1].prior.inner.pull_gain == 0.9
-    np.testing.assert_array_equal(fine.schedule.passes, [2, 1, 1])
+    # 240 views are few, so there are 2.25 times the passes, and the prior's gain is divided by that.
+    assert coarse.stages[-1].prior.inner.pull_gain == 1 and fine.stages[-1].prior.inner.pull_gain == 0.8
+    np.testing.assert_array_equal(fine.schedule.passes, [2.25, 1.125, 1.125])
 
 
 TWO_LEVELS_ON_TWO_DEVICES = """
@@ -149,7 +149,7 @@ def test_two_levels_remove_scatter_and_solve_on_two_devices_gives_the_same_image
 def test_scatter_is_never_left_to_the_window():
     assert jdcbct.Schedule([1, 1, 1], effort=[1, 0, 0], coarse=2).coarse == 2
     assert jdcbct.Schedule([1, 1, 1], effort=[1, 0, 1], coarse=2).coarse == 0
-    assert (METHOD.steps[2:].coarse, METHOD.steps[:4].coarse) == (3, 0)
+    assert (METHOD.steps[2:].coarse, METHOD.steps[:4].coarse) == (5, 0)
 
 
 @pytest.mark.parametrize(("radii_mm", "grid"), [((50, 92), None), ((125, 160), WINDOW)])

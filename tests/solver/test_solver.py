@@ -50,7 +50,7 @@ def test_the_named_estimates_are_those_of_the_methods():
 def test_a_method_names_its_parts_in_one_line():
     assert repr(jdcbct.make_method("default", None)) == (
         "Method('default': scatter HybridScatter, update WeightedSart, prior HuberPrior; "
-        "up to 8 iterations, 5 of them coarse)"
+        "up to 10 iterations, 7 of them coarse)"
     )
     assert "scatter none, update WeightedSart, prior minimum" in repr(
         dataclasses.replace(DEFAULT, scatter=None, prior=np.minimum)
@@ -86,7 +86,6 @@ def test_a_second_scan_of_the_same_shape_compiles_nothing():
     assert compiled, "the listener would not have noticed"
 
 
-@pytest.mark.xfail(jax.default_backend() != "cpu", reason="a GPU's photons tip this scan into a false level")
 def test_bad_pixels_are_masked_counted_and_harmless():
     scan, random = scattered()[0], np.random.default_rng(0)
     data, bad = scan.data.copy(), random.random(scan.data.shape) < 0.01

@@ -62,13 +62,17 @@ class Residuals:
 
     @functools.cached_property
     def density_error_of_level(self) -> float:
-        """About the share of the density that would be lost if the additive level were taken for primary.
+        """About the share of the density that would be lost if the additive level were taken for primary."""
+        return self.density_error_of(self.level)
 
-        A level b lowers a line integral p by b / primary, so this is Σ (b / primary) / Σ p over long rays.
+    def density_error_of(self, stray: Float[np.ndarray, "*views r c"]) -> float:
+        """The same for any stray signal b.
+
+        It lowers a line integral p by b / primary, so this is Σ (b / primary) / Σ p over long rays.
         """
         lines = self.line_integrals
         is_long = lines > LevelTolerances.min_path_length * np.percentile(lines, _LONGEST_RAYS_PERCENTILE)
-        lost = (self.level / self.primary)[is_long].sum()
+        lost = (stray / self.primary)[is_long].sum()
         return float(lost / max(lines[is_long].sum(), 1e-9))
 
     def clear_of_object(self, node_noise: float) -> Bool[np.ndarray, "views r c"]:

@@ -171,22 +171,34 @@ def _scatter_excess(evidence: ImageEvidence) -> float:
         return 0.0
     reconstruction = evidence.reconstruction
     residuals = evidence.residuals
-    signal = residuals.signal
-    if not evidence.scan.commissioned:
-        # A level that is fitted on such a scanner may itself come from the spectrum.
-        signal = signal + residuals.level
-    measured = (signal - 1)[evidence.open_beam].mean(dtype=float)
+    # The fitted level is put back, since it may itself come from the spectrum.
+    in_flat = reconstruction.level_in_flat / residuals.open_signal
+    signal = (residuals.signal + residuals.level) / (1 + in_flat)
     predicted = residuals.scatter[evidence.open_beam].mean(dtype=float)
+    difference = (signal - 1)[evidence.open_beam].mean(dtype=float) - predicted
+    level = np.broadcast_to(residuals.level, signal.shape)[evidence.open_beam].mean(dtype=float)
+    if abs(difference - level) < SpectrumTolerances.level_error * abs(level):
+        return 0.0
 
-    model_error = SpectrumTolerances.scatter_model_error * _coarseness(reconstruction) * predicted
+    model_error = _scatter_model_error(evidence, difference) * predicted
     flat_counts = np.sum(reconstruction.open_signal) * evidence.open_beam.mean()
     flat_noise = np.sqrt(reconstruction.cleaned.inspection.noise_gain / flat_counts)
     least_difference = max(
         model_error, SpectrumTolerances.min_significance * flat_noise, SpectrumTolerances.min_difference
     )
-    if predicted > 0 and abs(measured - predicted) > least_difference:
-        return float(measured / predicted - 1)
+    if predicted > 0 and abs(difference) > least_difference:
+        return float(difference / predicted)
     return 0.0
+
+
+def _scatter_model_error(evidence: ImageEvidence, difference: float) -> float:
+    """The share by which the mean scatter beside the object may be missed in a sound scan."""
+    reconstruction = evidence.reconstruction
+    error = SpectrumTolerances.scatter_model_error * _coarseness(reconstruction)
+    if difference > 0 or not reconstruction.extent.long:
+        return error
+    geometry = evidence.scan.geometry
+    return error + SpectrumTolerances.overhang_error_mm / (geometry.panel_size[0] * geometry.scale_at_axis)
 
 
 def _spectrum_looks_wrong(evidence: ImageEvidence) -> bool:
@@ -201,10 +213,11 @@ def _relative_level(reconstruction: Reconstructed) -> float:
 
 
 def _level_is_large(evidence: ImageEvidence) -> bool:
-    if abs(_relative_level(evidence.reconstruction)) > LevelTolerances.max_level:
+    level = abs(_relative_level(evidence.reconstruction))
+    if level > LevelTolerances.max_level:
         return True
-    if evidence.scan.commissioned:
-        return False  # its level drifts, and that is no fault
+    if evidence.scan.commissioned or level < LevelTolerances.usual_drift:
+        return False  # a level drifts, and that is no fault
     return abs(evidence.residuals.density_error_of_level) > LevelTolerances.max_density_error
 
 

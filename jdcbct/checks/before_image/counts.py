@@ -6,7 +6,13 @@ import numpy as np
 
 from jdcbct._util.nodes import NODES, shrink
 from jdcbct.data.doubts import Doubt, Finding, Skipped
-from jdcbct.data.tolerances import FlatTolerances, MaskTolerances, TruncationTolerances, VolumeTolerances
+from jdcbct.data.tolerances import (
+    FlatTolerances,
+    MaskTolerances,
+    SaturationTolerances,
+    TruncationTolerances,
+    VolumeTolerances,
+)
 from jdcbct.preprocess.pipeline import Preprocessed
 
 _BRIGHTEST_PERCENTILE = 2  # of a view's line integrals
@@ -29,9 +35,9 @@ def check_masked_pixels(cleaned: Preprocessed) -> Iterator[Finding]:
 
 
 def check_saturation(cleaned: Preprocessed) -> Iterator[Finding]:
-    """Whether any pixel is saturated."""
+    """Whether more than a few pixels are saturated."""
     count = cleaned.inspection.saturated_pixels
-    if count > 0:
+    if count > SaturationTolerances.max_harmless_share * cleaned.scan.data.size:
         yield Doubt(
             "saturation",
             f"{count} pixels ({100 * count / cleaned.scan.data.size:.2g}%) are saturated and are masked; if "
@@ -75,7 +81,7 @@ def check_flat_field(cleaned: Preprocessed) -> Iterator[Finding]:
             f"the views are up to {brightest:.2f} times as bright as the flat field; take both at one "
             "exposure, and check the tube output and what the pixels hold",
         )
-    elif brightest < FlatTolerances.min_brightest:
+    elif brightest < FlatTolerances.min_brightest and not inspection.open_weight.any():
         yield Doubt(
             "open-beam",
             f"the brightest pixels reach {brightest:.2g} of the flat field. Unless the object covers the "

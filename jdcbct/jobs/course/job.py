@@ -68,6 +68,8 @@ def reconstruct_course(
     *,
     voxel_size: float | None = None,
     shape: Sequence[int] | None = None,
+    slice_thickness: float | None = None,
+    smoothing_mm: float = 0.0,
     binning: int | Sequence[int] | None = None,
     method: str = "default",
     scanner: PathLike | None = None,
@@ -94,6 +96,8 @@ def reconstruct_course(
         folder: The folder for the results. It is made if need be, but its parent must exist.
         voxel_size: In mm. By default it is a pixel's size at the rotation axis.
         shape: The number of voxels along z, y and x. By default they cover the field of view.
+        slice_thickness: In mm. By default it is the voxel size.
+        smoothing_mm: As in `reconstruct`.
         binning: The pixels along a side of the blocks that are averaged on reading; or two numbers, the
             rows and the columns of a block. By default it suits the voxel size.
         method: One of `METHODS`.
@@ -123,6 +127,8 @@ def reconstruct_course(
     options = CourseOptions(
         voxel_size=None if voxel_size is None else float(voxel_size),
         shape=None if shape is None else [operator.index(count) for count in shape],
+        slice_thickness=None if slice_thickness is None else float(slice_thickness),
+        smoothing_mm=float(smoothing_mm),
         save_scatter=bool(save_scatter),
         method=method,
         binning=None if binning is None else _whole_numbers(binning),

@@ -75,7 +75,7 @@ def reconstruct_file(
     options = shared.options
     with collected() as doubts:
         warn_of(shared.doubts)
-        grid = default_grid(geometry, options.voxel_size, options.shape)
+        grid = default_grid(geometry, options.voxel_size, options.shape, options.slice_thickness)
         binning = bins_for_grid(geometry, grid) if options.binning is None else options.binning
         bins = checked_bins(binning, geometry.shape)
         _require_memory(geometry, grid, bins)
@@ -91,6 +91,7 @@ def reconstruct_file(
             progress=observer.progress_bar,
             batches=options.batches,
             planning_ct=shared.planning_ct,
+            smoothing_mm=options.smoothing_mm,
         )
     result = with_doubts(result, doubts)
     if jax.process_index() == 0:

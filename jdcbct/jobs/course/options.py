@@ -29,6 +29,8 @@ class CourseOptions:
 
     voxel_size: float | None
     shape: list[int] | None
+    slice_thickness: float | None
+    smoothing_mm: float
     save_scatter: bool
     method: str
     binning: int | list[int] | None
@@ -132,4 +134,6 @@ def _options_hash(options: CourseOptions, ct: PlanningCt | None) -> str:
     for path in (options.beam, options.scanner, options.ct_table):
         values.append(None if path is None else file_hash(path))
     values.append(None if ct is None else ct.fingerprint())
+    if options.slice_thickness or options.smoothing_mm:
+        values += [options.slice_thickness, options.smoothing_mm]
     return value_hash(values)

@@ -9,7 +9,6 @@ from jdcbct.checks.reconstructed import Reconstructed
 from jdcbct.jobs.reconstruct.preparation import Prepared
 from jdcbct.preprocess.pipeline import Preprocessed
 from jdcbct.solver.inputs.exposure import Exposure
-from jdcbct.solver.inputs.region import Region
 from jdcbct.solver.loop import Outcome
 from jdcbct.solver.method import Method
 from jdcbct.solver.plan import Plan
@@ -18,7 +17,6 @@ from jdcbct.solver.state import State
 
 _corrected = jax.jit(Exposure.corrected)
 _tube_output = jax.jit(Exposure.tube_output)
-_truncates = jax.jit(Region.truncates)
 
 
 def tube_output_of(problem: Problem, state: State) -> Float[np.ndarray, " views"]:
@@ -43,20 +41,22 @@ def for_the_checks(
         findings=tuple(prepared.findings),
         red=state.red,
         domain=last.domain,
+        requested_grid=last.grid,
         requested_red=state.red[last.region.window],
         whole_red=np.asarray(whole_red),
         whole_grid=whole.domain,
         ct_red=ct_red,
-        body_is_truncated=prepared.extent.truncated and bool(_truncates(whole.region, whole_red)),
         has_metal=bool(state.has_metal),
         curve=method.curve,
-        open_signal=np.asarray(last.model.source.open_signal),
+        open_signal=np.asarray(exposure.without_level(last.model.source.open_signal)),
         field_mm=np.ravel(last.model.source.field_mm),
         measured=state.signal,
         corrected=np.asarray(_corrected(exposure, state.signal, state.scatter, last.model)),
         scatter=state.scatter,
+        scatter_spread=float(state.drift.scatter_spread),
         misfit=state.fit.misfit,
         additive_level=float(state.drift.additive_level),
+        level_in_flat=float(state.drift.level_in_flat),
         tube_moved=bool(exposure.is_measured),
         saturated=bool(last.saturated),
         method_name=method.name,

@@ -29,6 +29,7 @@ from jdcbct.jobs.reconstruct.driver import HostDriver, on_mesh
 from jdcbct.jobs.reconstruct.evidence import for_the_checks, tube_output_of
 from jdcbct.jobs.reconstruct.memory import require_volume_memory
 from jdcbct.jobs.reconstruct.preparation import set_up
+from jdcbct.jobs.reconstruct.presentation import presented, require_smoothing, thin_slices
 from jdcbct.jobs.reconstruct.progress import ProgressBar, expected_work
 from jdcbct.jobs.reconstruct.settings import settings_after, settings_before
 from jdcbct.physics.curve import Curve
@@ -55,6 +56,7 @@ def reconstruct(
     initial: Shaped[ArrayLike, "z y x"] | None = None,
     batches: Batches | None = None,
     planning_ct: PlanningCt | None = None,
+    smoothing_mm: float = 0.0,
 ) -> Result:
     """Relative electron density from one scan.
 
@@ -62,7 +64,8 @@ def reconstruct(
 
     Args:
         scan: From `read_scan`, or made of your own arrays.
-        grid: The result's voxels; by default the field of view.
+        grid: The result's voxels; by default the field of view. Slices that are thicker than their voxels
+            are wide are the means of thinner ones.
         method: One of `METHODS`, or from `make_method`.
         curve: In place of the method's attenuation curve.
         key: Seeds the scatter estimate; by default `jax.random.key(0)`.
@@ -72,16 +75,20 @@ def reconstruct(
         initial: RED to start from, [z, y, x] on `grid`. By default, and beyond that grid, FDK's.
         batches: The sizes of the operators' steps; by default those that suit the devices.
         planning_ct: From `read_ct`. It is registered, and stands in for the body that the scan cannot see.
+        smoothing_mm: For less noise, smooth the image by a Gaussian of this standard deviation, in mm, which
+            stops at edges.
     """
     mesh = make_mesh(jax.devices() if devices is None else devices)
-    grid = grid or default_grid(scan.geometry)
+    asked_grid = grid or default_grid(scan.geometry)
+    require_smoothing(smoothing_mm, asked_grid)
+    grid = thin_slices(asked_grid, scan.geometry)
     batches = batches or Batches.for_device(mesh.local_devices[0])
     seed = np.asarray(jax.random.key_data(jax.random.key(0) if key is None else key))
     require_volume_memory(grid, mesh.local_devices)
     if checkpoint is not None:
         check_output(checkpoint, Kind.CHECKPOINT)
     if initial is not None:
-        initial = _checked_initial(initial, grid)
+        initial = np.repeat(_checked_initial(initial, asked_grid), grid.shape[0] // asked_grid.shape[0], 0)
 
     with collected() as raised:
         cleaned = preprocess(scan)
@@ -131,7 +138,7 @@ def reconstruct(
         scan_date=scan.label.date,
         registration=prepared.registration,
     )
-    return with_doubts(result, raised)
+    return with_doubts(presented(result, asked_grid, smoothing_mm), raised)
 
 
 def _checked_initial(initial: Any, grid: Grid) -> np.ndarray:

@@ -8,7 +8,7 @@ from jdcbct.geometry.grid import Grid
 from jdcbct.geometry.views import Geometry
 from jdcbct.preprocess.extent import Extent, farthest_matter_mm, working_domain
 from jdcbct.projection.coverage import Coverage
-from jdcbct.solver.backdrop import UNFADED_VOXELS
+from jdcbct.solver.backdrop import FADE_CELLS
 from jdcbct.solver.problem import LevelGrids
 
 _COUCH_REACH_MM = 330.0  # room for a treatment couch and a wide patient
@@ -20,7 +20,10 @@ _CELLS_IN_ALL = 165
 _FEWEST_SLICES = 24
 _WORTH_A_LEVEL = 1.5  # the least ratio of the coarse voxel to the fine
 _FEW_VOXELS = 4e6  # as in a fan beam; a second level would take longer to compile than it saves
-_MARGIN_CELLS = 1.5  # coarse voxels, across which the fine image fades
+# The window's margin, in coarse voxels. It is wider where the seam lies in the field of view.
+_LEAST_MARGIN_CELLS = 2.5
+_SEEN_MARGIN_CELLS = FADE_CELLS + 4
+_AFFORDABLE_VOXELS = 12e6
 _NO_MARGIN = np.zeros((3, 2), int)
 
 
@@ -45,13 +48,34 @@ def level_grids(grid: Grid, geometry: Geometry, coverage: Coverage, extent: Exte
     cells = np.ceil(room.extent / cell_mm - 0.5)
     whole = _grown(Grid(cells.tolist(), cell_mm.tolist(), room.center), _NO_MARGIN)
 
-    margin = UNFADED_VOXELS + np.ceil(_MARGIN_CELLS * cell_mm / fine_mm - 0.01)[:, None]
-    to_the_end = np.round(np.abs(room.ends - grid.ends) / fine_mm[:, None])
-    window = _grown(grid, np.where(to_the_end <= 2 * margin, to_the_end, margin).astype(int))
+    window = _window(grid, room, cell_mm, coverage)
 
     binning = np.maximum(np.floor(cell_mm[:2] / geometry.pixel_at_axis + 0.4), 1)
     panel_shape = np.ceil(geometry.shape / binning).astype(int)
     return LevelGrids(whole, window, tuple(panel_shape.tolist()))
+
+
+def _window(grid: Grid, room: Grid, cell_mm: np.ndarray, coverage: Coverage) -> Grid:
+    """The grid, with as much around it as makes its voxels come out as they would in the whole volume.
+
+    The rays through the grid cross whole slices, and any coarse detail on their way would streak it.
+    """
+    outward = np.array([-1, 1])
+    fine_mm = np.array(grid.voxel_size)[:, None]
+    least_mm = _LEAST_MARGIN_CELLS * cell_mm[:, None]
+    view_mm = np.array([coverage.heights(coverage.source_to_axis), *[outward * coverage.radius] * 2])
+    past_view_mm = np.maximum(outward * (view_mm - grid.ends), 0) + least_mm
+    to_the_end = np.round(np.abs(room.ends - grid.ends) / fine_mm)
+
+    def with_margin(wanted_mm: np.ndarray) -> Grid:
+        margin = np.ceil(np.minimum(wanted_mm, past_view_mm) / fine_mm - 0.01)
+        return _grown(
+            grid, np.where(to_the_end <= margin + least_mm / fine_mm, to_the_end, margin).astype(int)
+        )
+
+    seen_mm = _SEEN_MARGIN_CELLS * cell_mm[:, None]
+    whole_slices = with_margin(np.array([seen_mm[0], [np.inf], [np.inf]]))
+    return whole_slices if math.prod(whole_slices.shape) <= _AFFORDABLE_VOXELS else with_margin(seen_mm)
 
 
 def _half_widths_mm(coverage: Coverage, extent: Extent) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from jdcbct.jobs.reconstruct.level_grids import level_grids
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.distinct import distinct_materials
 from jdcbct.physics.tabulate import build_model, in_field, tabulate_curves
-from jdcbct.preprocess.extent import Extent, find_extent, working_domain
+from jdcbct.preprocess.extent import Extent, find_extent, roomy_box_mm, working_domain
 from jdcbct.preprocess.inspection import Inspection
 from jdcbct.preprocess.pipeline import Preprocessed, preprocess
 from jdcbct.projection.coverage import default_grid
@@ -173,7 +173,9 @@ def _exposure(inspection: Inspection) -> Exposure:
         open_weight=inspection.open_weight,
         open_ratio=inspection.open_ratio,
         is_measured=np.asarray(inspection.tube_moved),
+        jitters=np.asarray(inspection.tube_jitters),
         additive_level=as_float32(0),
+        level_in_flat=as_float32(0),
     )
 
 
@@ -185,7 +187,7 @@ def _region(grid: Grid, cleaned: Preprocessed, extent: Extent, body: UnseenBody)
         grid=grid,
         radius_mm=as_float32(extent.radius),
         heights_mm=as_float32(extent.z),
-        box_mm=as_float32(domain.ends),
+        box_mm=as_float32(roomy_box_mm(cleaned.coverage, extent)),
         outside=Outside(rim, body),
         reach_mm=rim.reach_mm(half_widths_mm(domain)),
     )

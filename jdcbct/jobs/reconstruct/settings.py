@@ -78,8 +78,8 @@ def settings_after(method: Method, plan: Plan, state: State, mesh: Mesh) -> dict
     }
     if plan.single_level_because:
         settings["single_level_because"] = plan.single_level_because
-    if state.drift.tube_moved:
-        settings["tube_output"] = "measured"
+    if plan.levels[0].problem.exposure.shows_open_beam.any():
+        settings["tube_output"] = "measured" if state.drift.tube_moved else "constant"
     return settings
 
 

@@ -1,64 +1,63 @@
-"""What drifts between scans, found from the scan alone: an additive level, and the tube's output.
+"""What only the scan itself can tell: an additive level, the tube's output, and the body's lit length.
 
-Dark drift and ghosting add a level to every pixel. A wrong level cups or caps the image. Matter comes in a
-few kinds, each about as dense in one place as in another, so the right level gives the image's histogram its
-sharpest peaks. Only ratios of densities count: no material's own density is used.
+Dark drift and ghosting add a level to every pixel, and a body that is lit past the stored rows adds scatter.
+Both are fitted to the `consistency` of the data, and the level also to the `histogram` of the image.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jdcbct._util.fusion import take
-from jdcbct._util.nodes import NODES, expand
-from jdcbct.geometry.grid import Grid
-from jdcbct.projection.fdk import fdk_part
-from jdcbct.solver.inputs.exposure import open_nodes
-from jdcbct.solver.outside.rim import distance_from_axis_mm
+from jdcbct.forward.counts import background_share
+from jdcbct.solver.estimates.consistency import Sample, consistency_of, sample_of
+from jdcbct.solver.estimates.histogram import EvenVoxels, even_voxels
+from jdcbct.solver.estimates.length import LitLength
+from jdcbct.solver.inputs.exposure import Exposure
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import Drift, State, with_stale_scatter
 
-_RESPONSE_CELLS = 48  # across the domain, for the image's smooth response to the level
-_RESPONSE_VIEWS = 90
-_MOST_VOXELS_ACROSS = 128
-_MOST_SLICES = 24
-_FEWEST_SAMPLES = 500
-_MOST_SAMPLES = 2**15
-_LIT_SHARE = 0.01  # of the brightest open signal
-_EVEN = 0.06  # a voxel whose neighbours differ by a larger share lies on an edge
-_SOLID_SHARE = 0.3  # of the densest voxel, or of bone if that is less
-_BONE_ATTENUATION = 1.5
-_BY_CHANCE = 4.2  # over the root of their number: how much sharper a few voxels can seem by chance
 _STEADY_TUBE = 0.002  # the share by which the open beam may miss the model's, even with no scatter
-_NEW_LEVEL = 0.05  # a level that changes by a smaller share is the same one
-_STALE_CUPPING = 0.005  # a level that cups the image less hardly changes its scatter
-_BINS = 512
-_BIN_WIDTH = 0.004  # in the logarithm of the density
-_SMOOTHING = np.array([1, 4, 6, 4, 1], np.float32)
-_TRIAL_CUPPING = np.float32(np.sinh(np.linspace(-3, 3, 81)) / np.sinh(3) * 0.08)  # RMS, closest near zero
-_SOFT_MAXIMUM = 400  # a power of the sharpness
+# The levels that are tried, as the change that each makes in a dark ray's line integral.
+_TRIAL_LINES = np.float32(np.sinh(np.linspace(-4, 4, 61)) / np.sinh(4) * 2.5)
+_FEWEST_VOXELS = 500
+_BY_CHANCE = 4.2  # over the root of their number: how much sharper a few voxels can seem by chance
+_CONSISTENCY_EVIDENCE = 1.9  # a level is believed if it alone divides the squared misfit by this
+_LEAST_MISFIT = 0.2  # squared, in a sound scan's errors; to explain less than this proves nothing
+_INDEPENDENT_MISFITS = 3.0  # the model's own errors are smooth, so the many rays are worth only a few
+_GROSS_MISFIT = 100.0  # a level that explains this much of it is believed, however much remains
+_TO_KEEP = 0.6  # of the evidence that a new level needs
+_SOFT_MAXIMUM = 25.0  # how sharply the best trials are favoured
+_SETTLED_CHANGE = 0.015  # of the scatter, over the signal
+_STALE_LINES = 0.03  # a level that changes the dark rays less hardly changes the image's scatter
+_STALE_SCALE = 0.03
+_WHOLE_OUTLINE = 0.9  # of the matter, in view
 
 
-class _Samples(NamedTuple):
-    """Voxels for the histogram."""
+class _Trials(NamedTuple):
+    """Levels, each with the scatter that suits it best."""
 
-    log_density: Float[Array, " n"]
-    response: Float[Array, " n"]
-    """The share by which each grows with the level."""
-    is_even: Bool[Array, " n"]
-    """Whether it is inside a solid, in view. The others do not count."""
+    level: Float[Array, "*trials"]
+    scatter_scale: Float[Array, "*trials"]
+    scatter_spread: Float[Array, "*trials"]
+    """The standard deviation of that factor."""
+    misfit: Float[Array, "*trials"]
+    """The mean square that remains, in units of a sound scan's errors."""
 
 
 class DriftFit(eqx.Module):
-    """Fits the additive level, and the output of a tube that seemed steady, where the evidence is clear.
+    """Fits the additive level, the tube's output and the body's lit length, where the evidence is clear.
 
     Args:
-        evidence: The factor by which a level must sharpen the image's histogram. Anatomy alone reaches 1.03.
+        evidence: The factor by which a level must sharpen the image's histogram, if the consistency of the
+            data says nothing. Anatomy alone reaches 1.03.
         widest_level: The largest level, as a share of the brightest open signal.
         tube_tolerance: The share of the scatter beside the object that the model may miss.
     """
@@ -68,155 +67,133 @@ class DriftFit(eqx.Module):
     tube_tolerance: Any = 0.25
 
     def __call__(self, problem: Problem, state: State) -> State:
-        """The state with a new `drift`.
+        """The state with a new `drift`, and with the scatter that goes with it.
 
         Args:
             problem: The scan.
-            state: With an image that has settled on the current scatter and level.
+            state: With an image that has roughly settled, and its scatter.
         """
-        level, cupping_per_level = self._additive_level(problem, state)
-        # A lost outline cups the image too.
-        outline_is_lost = problem.saturated | problem.region.truncates(state.red)
-        level = jnp.where(outline_is_lost, 0, level)
-        tube_moved = state.drift.tube_moved | self._tube_moved(problem, state)
-        # The scatter was simulated in an image that is about to change.
-        change = jnp.abs(level - state.drift.additive_level)
-        is_stale = (change > _NEW_LEVEL * jnp.abs(level)) & (change * cupping_per_level > _STALE_CUPPING)
-        return with_stale_scatter(state.replace(drift=Drift(level, tube_moved)), is_stale)
-
-    def _tube_moved(self, problem: Problem, state: State) -> Bool[Array, ""]:
-        """Whether the open beam differs from the flat field by more than the scatter there explains."""
-        exposure = state.exposure(problem)
-        stray = exposure.in_open_beam(state.scatter + state.drift.additive_level, problem.model)
-        has_open_beam = exposure.open_weight.any((1, 2))
-        unexplained = jnp.where(has_open_beam, jnp.abs(exposure.open_ratio - 1 - stray), 0)
-        return unexplained.mean() > _STEADY_TUBE + self.tube_tolerance * jnp.abs(stray).mean()
-
-    def _additive_level(self, problem: Problem, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The level, and the RMS share by which one unit of it cups the image."""
-        samples = _thinned(_all_samples(problem, state))
-        weight = samples.is_even.astype(jnp.float32)
-        count = weight.sum()
+        sample = sample_of(problem, state)
+        length = LitLength.of(problem, state.drift.unseen_length_mm)
+        dark_primary = sample.dark_primary()
         current = state.drift.additive_level
-
-        def centred(values: Array) -> Array:
-            values = jnp.where(samples.is_even, values, 0)
-            return weight * (values - values.sum() / jnp.maximum(count, 1))
-
-        log_density = centred(samples.log_density)
-        response = centred(samples.response)
-        cupping_per_level = jnp.sqrt((response**2).sum() / jnp.maximum(count, 1)) + 1e-20
-
         widest = self.widest_level * problem.model.source.open_signal.max()
-        trials = jnp.clip(current + _TRIAL_CUPPING / cupping_per_level, -widest, widest)
-        trials = jnp.append(trials, jnp.float32(0))
-        sharpness = lax.map(
-            lambda trial: _sharpness(log_density + (trial - current) * response, weight), trials
+        levels = jnp.clip(current - dark_primary * np.expm1(-_TRIAL_LINES), -widest, widest)
+        # The last trial is no level at all, which the others must beat.
+        trials = _fitted_trials(problem, state, sample, jnp.append(levels, 0), length)
+
+        evidence = _evidence_of_data(trials.misfit)
+        # The image's shading speaks of a level only once the image has settled on a scatter that is known.
+        unsettled = (state.renewal.change / _SETTLED_CHANGE) ** 2 + (
+            length.scatter_spread / _STALE_SCALE
+        ) ** 2
+        voxels = even_voxels(problem, state, sample)
+        evidence += self._evidence_of_image(problem, state, voxels, trials.level) / (1 + unsettled**2)
+        # A level that has been found needs less to be kept, and a large one is too far from none to compare.
+        is_clear = (evidence.max() > jnp.where(current == 0, 1, _TO_KEEP)) | (jnp.abs(current) > dark_primary)
+        best = _chosen(trials, evidence, is_clear & ~problem.saturated)
+
+        scatter = best.scatter_scale * state.scatter
+        exposure = _with_level(problem, scatter, best.level)
+        drift = Drift(
+            additive_level=best.level,
+            level_in_flat=exposure.level_in_flat,
+            tube_moved=self._tube_moved(problem, exposure, scatter),
+            unseen_length_mm=length.for_scatter_times(best.scatter_scale),
+            scatter_spread=best.scatter_spread,
         )
+        # The scatter was simulated in a body that has now changed.
+        has_new_level = jnp.abs(best.level - current) > _STALE_LINES * dark_primary
+        has_new_length = jnp.abs(best.scatter_scale - 1) > _STALE_SCALE
+        return with_stale_scatter(state.replace(drift=drift, scatter=scatter), has_new_level | has_new_length)
 
+    def _evidence_of_image(
+        self, problem: Problem, state: State, voxels: EvenVoxels, levels: Float[Array, " trials"]
+    ) -> Float[Array, " trials"]:
+        """How much each level sharpens the histogram, where one is enough to believe it."""
+        current = state.drift.additive_level
+        sharpness = lax.map(lambda level: voxels.sharpness((level - current) * voxels.response), levels)
+        count = voxels.weight.sum()
         needed = jnp.maximum(self.evidence, 1 + _BY_CHANCE / jnp.sqrt(count + 1))
-        is_clear = (sharpness.max() > needed * sharpness[-1]) & (count >= _FEWEST_SAMPLES)
-        # A weighted mean, not the best, keeps the level continuous in the data.
-        share = (sharpness / jnp.maximum(sharpness.max(), 1e-20)) ** _SOFT_MAXIMUM
-        level = (share * trials).sum() / jnp.maximum(share.sum(), 1) + _unabsorbed(problem, state)
-        return jnp.where(is_clear, jnp.clip(level, -widest, widest), 0), cupping_per_level
+        evidence = jnp.log(sharpness / sharpness[-1]) / jnp.log(needed)
+        # An object may really be denser at its centre. Signal is believed lost only if the open beam shows
+        # that too, or if a background was subtracted that may have been too large.
+        exposure = state.exposure(problem)
+        is_dim = _excess_in_open_beam(problem, exposure, state.scatter).mean() < -_STEADY_TUBE
+        is_possible = (levels >= 0) | is_dim | (background_share(problem.model) > 0)
+        # A body that leaves the view is cupped or capped by the guess of its outer part, too.
+        has_outline = problem.region.share_in_view(state.red) > _WHOLE_OUTLINE
+        evidence = jnp.where(is_possible, evidence, jnp.minimum(evidence, 0))
+        return jnp.where(has_outline & (count >= _FEWEST_VOXELS), evidence, 0)
+
+    def _tube_moved(self, problem: Problem, exposure: Exposure, scatter: Array) -> Bool[Array, ""]:
+        """Whether the open beam differs from the flat field by more than the scatter there explains."""
+        stray = exposure.stray_share(scatter, problem.model)
+        unexplained = jnp.abs(exposure.open_ratio - 1 - stray)
+        tolerated = _STEADY_TUBE + self.tube_tolerance * jnp.abs(stray)
+        return exposure.jitters | (jnp.where(exposure.shows_open_beam, unexplained - tolerated, 0).sum() > 0)
 
 
-def _sharpness(log_density: Float[Array, " n"], weight: Float[Array, " n"]) -> Float[Array, ""]:
-    """The sum of the squares of the smoothed histogram."""
-    position = jnp.clip(log_density / _BIN_WIDTH + _BINS / 2, 0, _BINS - 2)
-    lower_bin = position.astype(jnp.int32)
-    in_upper = position % 1 * weight
-    counts = jnp.zeros(_BINS, jnp.float32).at[lower_bin].add(weight - in_upper)
-    counts = counts.at[lower_bin + 1].add(in_upper)
-    return (jnp.convolve(counts, _SMOOTHING, precision="highest") ** 2).sum()
+def _evidence_of_data(misfit: Float[Array, " trials"]) -> Float[Array, " trials"]:
+    """How much more consistent each level makes the data, where one is enough to believe it."""
+    without_level = misfit[-1]
+    relative = jnp.log(without_level / misfit) / math.log(_CONSISTENCY_EVIDENCE)
+    return relative + (without_level - misfit) / _GROSS_MISFIT
 
 
-def _thinned(samples: _Samples) -> _Samples:
-    """No more of the even voxels than a histogram needs, from all over the image."""
-    voxels = len(samples.is_even)
-    kept = min(voxels, _MOST_SAMPLES)
-    even_so_far = jnp.cumsum(samples.is_even, dtype=jnp.int32)
-    stride = -(-even_so_far[-1] // kept)
-    rank = jnp.arange(kept, dtype=jnp.int32) * stride + 1
-    chosen = jnp.minimum(jnp.searchsorted(even_so_far, rank), voxels - 1)
-    is_even = (rank <= even_so_far[-1]) & take(samples.is_even, chosen)
-    return _Samples(take(samples.log_density, chosen), take(samples.response, chosen), is_even)
+def _chosen(trials: _Trials, evidence: Float[Array, " trials"], is_clear: Bool[Array, ""]) -> _Trials:
+    """The best trials' weighted mean, which is continuous in the data; or else the one without a level."""
+    shares = jax.nn.softmax(_SOFT_MAXIMUM * evidence)
+    return jax.tree.map(lambda values: jnp.where(is_clear, (shares * values).sum(), values[-1]), trials)
 
 
-def _unabsorbed(problem: Problem, state: State) -> Float[Array, ""]:
-    """The part of a wrong level that no image takes up: what the darkest rays have beyond the prediction."""
-    signal = state.exposure(problem).corrected(state.signal, state.scatter, problem.model)
-    primary = signal - state.scatter
-    predicted = jnp.maximum(primary, 0.03 * jnp.abs(signal)) * jnp.exp(state.fit.misfit)
-    open_signal = open_nodes(problem.model)
-    brightest = open_signal.max()
-    darkness = brightest / (predicted + 0.1 * state.scatter + 1e-6 * brightest)
-    weight = jnp.where(open_signal > _LIT_SHARE * brightest, darkness**2, 0)
-    return (weight * (primary - predicted)).sum() / weight.sum()
+def _excess_in_open_beam(problem: Problem, exposure: Exposure, scatter: Array) -> Float[Array, " views"]:
+    """The share by which the open beam is brighter than the flat field and the scatter together."""
+    excess = exposure.open_ratio - 1 - exposure.in_open_beam(scatter, problem.model)
+    return jnp.where(exposure.shows_open_beam.any(), excess, 0)
 
 
-def _block_means(image: Array, grid: Grid) -> tuple[Array, Grid]:
-    """A few slices, in voxels that are not needlessly fine."""
-    factor = max(1, min(grid.shape[1:]) // _MOST_VOXELS_ACROSS)
-    block = (min(factor, grid.shape[0]), factor, factor)
-    strides = (max(block[0], math.ceil(grid.shape[0] / _MOST_SLICES)), factor, factor)
-    means = lax.reduce_window(image, 0.0, lax.add, block, strides, "VALID") / math.prod(block)
-    size_mm = np.multiply(grid.voxel_size, strides)
-    origin_mm = grid.origin + np.multiply(grid.voxel_size, np.subtract(block, 1)) / 2
-    centre_mm = origin_mm + size_mm * np.subtract(means.shape, 1) / 2
-    return means, Grid(means.shape, size_mm.tolist(), centre_mm.tolist())
+def _with_level(problem: Problem, scatter: Array, level: Array) -> Exposure:
+    """The exposure with this level. What the open beam does not show of it is in the flat field too."""
+    exposure = problem.exposure
+    if_not_in_flat = level * exposure.in_open_beam(jnp.ones_like(scatter), problem.model)
+    hidden = if_not_in_flat - _excess_in_open_beam(problem, exposure, scatter)
+    share = (hidden * if_not_in_flat).mean() / ((if_not_in_flat**2).mean() + _STEADY_TUBE**2)
+    return dataclasses.replace(exposure, additive_level=level, level_in_flat=level * jnp.clip(share, 0, 1))
 
 
-def _over_neighbours(image: Array, start: float, combine: Any) -> Array:
-    return lax.reduce_window(image, start, combine, (1, 3, 3), (1, 1, 1), "SAME")
+def _misfit(
+    problem: Problem, state: State, sample: Sample, level: Array, scale: Array
+) -> Float[Array, " rays"]:
+    """The measured less the predicted line integrals, with this level and the scatter times `scale`."""
+    scatter = scale * state.scatter
+    # The tube is left free, so that its drift is never taken for evidence.
+    exposure = dataclasses.replace(_with_level(problem, scatter, level), is_measured=jnp.array(True))
+    primary = take(exposure.corrected(state.signal, scatter, problem.model) - scatter, sample.views)
+    present = sample.floored(sample.signal - sample.scatter)
+    # Adding signal would shrink any misfit, whatever its cause. So it is counted against the prediction.
+    lowered = present * (1 + (primary - present) / sample.predicted)
+    primary = sample.floored(jnp.where(level < state.drift.additive_level, lowered, primary))
+    open_share = 1 + (state.drift.level_in_flat - exposure.level_in_flat) / sample.open_signal
+    return sample.row_means(jnp.log(sample.predicted * jnp.maximum(open_share, 0.1) / primary))
 
 
-def _response(problem: Problem, state: State, grid: Grid) -> Float[Array, "z y x"]:
-    """The share by which each voxel grows with the level: the ratio of two coarse reconstructions."""
-    open_signal = open_nodes(problem.model)
-    lit = open_signal > _LIT_SHARE * open_signal.max()
-    open_signal = jnp.maximum(open_signal, 1e-12)
-    signal = state.exposure(problem).corrected(state.signal, state.scatter, problem.model)
-    primary = jnp.maximum(signal - state.scatter, 0.2 * state.scatter + 1e-6 * open_signal)
-    lines = jnp.log(open_signal / primary)
-    lines_per_level = 1 / primary - 1 / open_signal
-    both = jnp.where(lit, jnp.stack([lines, lines_per_level]), 0)
+def _fitted_trials(
+    problem: Problem, state: State, sample: Sample, levels: Float[Array, " trials"], length: LitLength
+) -> _Trials:
+    """For each level, the factor on the scatter by least squares, within what the lit length allows."""
 
-    views = np.arange(0, problem.geometry.views, math.ceil(problem.geometry.views / _RESPONSE_VIEWS))
-    lattice = problem.geometry[views].resampled(NODES)
-    share = jnp.asarray(problem.fdk_weights.share)[views]
-    cell_mm = (grid.voxel_size[0], grid.extent[1] / _RESPONSE_CELLS, grid.extent[2] / _RESPONSE_CELLS)
-    cells = Grid((grid.shape[0], _RESPONSE_CELLS, _RESPONSE_CELLS), cell_mm, grid.center)
+    def misfit_and_slope(level: Array) -> Array:
+        one = jnp.float32(1)
+        return jnp.stack(jax.jvp(lambda scale: _misfit(problem, state, sample, level, scale), (one,), (one,)))
 
-    def reconstructed(lines: Array) -> Array:
-        return fdk_part(lines, share, problem.fdk_weights, cells, lattice, problem.batches)
-
-    image, image_per_level = expand(lax.map(reconstructed, both[:, views]), grid.shape[1:])
-    return jnp.where(image > 0, image_per_level / image, jnp.nan)
-
-
-def _in_view(problem: Problem, grid: Grid) -> Bool[Array, "z y x"]:
-    """The voxels that stay in the lit rows all the way round, and clear of any truncation."""
-    view = problem.geometry[0]
-    radius_mm = distance_from_axis_mm(grid)
-    above_source_mm = grid.coordinates(0)[:, None, None] - view.source_offset[0]
-    on_panel_mm = above_source_mm * view.source_to_detector / (view.source_to_axis - radius_mm)
-    on_panel_mm = on_panel_mm - view.detector_offset[0] + view.source_offset[0]
-    half_height_mm = view.panel_size[0] / 2
-    lowest_mm, highest_mm = jnp.clip(problem.model.source.field_mm[0], -half_height_mm, half_height_mm)
-    in_rows = (on_panel_mm > lowest_mm) & (on_panel_mm < highest_mm)
-    return in_rows & (radius_mm < problem.region.outside.rim.sound_radius_mm)
-
-
-def _all_samples(problem: Problem, state: State) -> _Samples:
-    attenuation = state.model(problem).matter.relative_attenuation(state.red)
-    image, grid = _block_means(attenuation, problem.domain)
-    image = _over_neighbours(image, 0.0, lax.add) / 9
-    response = _response(problem, state, grid)
-    in_view = _in_view(problem, grid)
-    densest = jnp.minimum(jnp.where(in_view, image, 0).max(), _BONE_ATTENUATION)
-    is_solid = in_view & (image > _SOLID_SHARE * densest) & jnp.isfinite(response)
-    spread = _over_neighbours(image, -np.inf, lax.max) - _over_neighbours(image, np.inf, lax.min)
-    is_even = is_solid & (spread < _EVEN * image)
-    return _Samples(jnp.log(jnp.where(is_even, image, 1)).ravel(), response.ravel(), is_even.ravel())
+    leftovers = consistency_of(problem, state, sample).leftovers(lax.map(misfit_and_slope, levels))
+    misfit, slope = leftovers.swapaxes(0, 1)
+    slope_squared = (slope**2).mean(-1)
+    product = (misfit * slope).mean(-1)
+    unexplained = (misfit**2).mean(-1) - product**2 / (slope_squared + 1e-12) + _LEAST_MISFIT
+    variance = length.scatter_spread**2 * _INDEPENDENT_MISFITS / unexplained
+    scales = jnp.clip(1 - variance * product / (1 + variance * slope_squared), *length.scatter_range())
+    remaining = misfit + (scales - 1)[:, None] * slope
+    spreads = length.scatter_spread * lax.rsqrt(1 + variance * slope_squared)
+    return _Trials(levels, scales, spreads, (remaining**2).mean(-1) + _LEAST_MISFIT)

@@ -25,14 +25,15 @@ from jdcbct.scatter.monte_carlo import CELLS, transport_view
 from jdcbct.scatter.single import RAYS_PER_BUNDLE, single_scatter_view
 from jdcbct.scatter.smoothing import match_to_tally
 from jdcbct.solver.estimates.drift import DriftFit
+from jdcbct.solver.estimates.length import overhang_past_domain_mm
 from jdcbct.solver.inputs.exposure import open_nodes
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import Drift, Renewal, State, as_estimated
 
+_SLIGHT_EFFORT = 0.05
 _FEWEST_VIEWS_TO_THIN = 24
-_BODY_RED = 0.5  # denser voxels count toward the body's width
 _SIGNAL_RATIOS = (0.25, 2.0)  # the measured signal over the simulated is believed within these bounds
 SIMULATED_SCATTER_HAS_NO_GRADIENT = (
     "the simulated scatter estimate has no gradient; pass a differentiable one as `scatter=`, such as an "
@@ -129,6 +130,8 @@ class HybridScatter(ScatterEstimate):
     """
 
     any_grid: ClassVar[bool] = True
+    # The data tell only the sum of the level and the scatter, so the level must suit the newest scatter.
+    drift_follows_estimate: ClassVar[bool] = True
     held: bool = eqx.field(static=True, default=True)
     photons: Any = 2e5
     rays: Any = 320.0
@@ -167,12 +170,15 @@ class HybridScatter(ScatterEstimate):
         if fit is None:
             return state
 
-        def fitted() -> tuple[Drift, Renewal]:
+        def fitted() -> tuple[Drift, Renewal, Array]:
             found = fit(*lax.stop_gradient((problem, state)))
-            return found.drift, found.renewal
+            return found.drift, found.renewal, found.scatter
 
-        drift, renewal = lax.cond(step.fit_drift, fitted, lambda: (state.drift, state.renewal))
-        return state.replace(drift=drift, renewal=renewal)
+        def kept() -> tuple[Drift, Renewal, Array]:
+            return state.drift, state.renewal, state.scatter
+
+        drift, renewal, scatter = lax.cond(step.fit_drift, fitted, kept)
+        return state.replace(drift=drift, renewal=renewal, scatter=scatter)
 
     @no_gradient(SIMULATED_SCATTER_HAS_NO_GRADIENT)
     def __call__(
@@ -209,7 +215,7 @@ class HybridScatter(ScatterEstimate):
         region = problem.region
         batches = problem.batches
         views = problem.scatter_views.views
-        body = self._scattering_body(problem, state.red)
+        body = self._scattering_body(problem, state)
         channels = z_first(materialise(z_last(model.matter.channels(state.red))))
         bundles, photons = self._effort(state, step, batches.fixed_trips)
         keys = jax.random.split(key, (len(views), 2))
@@ -230,16 +236,16 @@ class HybridScatter(ScatterEstimate):
                 multiple_error=tally.multiple_error,
             )
 
-        # The ratio to the data mends a rough round, so there every other view can be left out.
+        # The ratio to the data mends a rough or cheap round, so it may leave out every other view.
         if self.held and not batches.fixed_trips and len(views) >= _FEWEST_VIEWS_TO_THIN:
-            return _every_other_view(problem, one_view, step.rough)
+            return _every_other_view(problem, one_view, step.rough | (step.effort < _SLIGHT_EFFORT))
         return problem.projections.map_over_devices(one_view, len(views))
 
-    def _scattering_body(self, problem: Problem, red: Float[Array, "z y x"]) -> Any:
+    def _scattering_body(self, problem: Problem, state: State) -> Any:
         """The image, continued past the beam."""
         outside = problem.region.outside
-        guess_mm = _guessed_overhang_mm(problem, red, self.overhang_mm)
-        red, grid, overhang_mm = outside.body.lengthened(red, problem.domain, guess_mm)
+        guess_mm = overhang_past_domain_mm(problem, state.drift.unseen_length_mm, self.overhang_mm)
+        red, grid, overhang_mm = outside.body.lengthened(state.red, problem.domain, guess_mm)
         haze_red = outside.rim.haze_red(self.air_red, problem.domain)
         return scattering_body(red, grid, overhang_mm, haze_red, self.finest_voxel_mm)
 
@@ -263,8 +269,8 @@ class HybridScatter(ScatterEstimate):
     ) -> Array:
         """The ratio of the signals, averaged mostly where scatter matters.
 
-        A rough image needs it locally. A good one takes only its overall mean, which carries less of the
-        last estimate's noise into this one.
+        A rough image needs it locally. A good one takes only its mean over each view, which carries less of
+        the last estimate's noise into this one.
         """
         position = np.arange(NODES[0]) / NODES[0]
         blur = np.exp(-((position[:, None] - position) ** 2) / (2 * self.rough_blur**2)).astype(np.float32)
@@ -272,7 +278,8 @@ class HybridScatter(ScatterEstimate):
         weight = jnp.where(primary > 0, scatter / simulated, 0) + 1e-6
         weighted = weight * jnp.clip(measured / simulated, *_SIGNAL_RATIOS)
         local = jnp.einsum("ar,kvrc,cb->kvab", blur, jnp.stack([weighted, weight]), blur, precision="highest")
-        return jnp.where(rough, local[0] / local[1], weighted.sum() / weight.sum())
+        by_view = weighted.sum((1, 2), keepdims=True) / weight.sum((1, 2), keepdims=True)
+        return jnp.where(rough, local[0] / local[1], by_view)
 
 
 def _predicted(
@@ -301,25 +308,3 @@ def _every_other_view(problem: Problem, one_view: Any, wanted: Array) -> _Simula
         return jnp.where(skipped, (jnp.roll(views, 1, 0) + jnp.roll(views, -1, 0)) / 2, views)
 
     return jax.tree.map(filled, problem.projections.map_over_devices(unless_skipped, count))
-
-
-def _guessed_overhang_mm(
-    problem: Problem, red: Float[Array, "z y x"], overhang_mm: Any
-) -> Float[Array, " 2"]:
-    """How far the body is taken to go on past each end of the domain.
-
-    A beam that is taller than the stored panel lights more of it than any view shows. There it is taken to
-    be as long as it is wide, or to fill the beam if that is shorter.
-    """
-    geometry = problem.geometry
-    domain = problem.domain
-    ends_mm = problem.region.box_mm[0]
-    outward = np.array([-1, 1], np.float32)
-    past_panel_mm = outward * problem.model.source.field_mm[0] - geometry.panel_size[0] / 2
-    lit_mm = jnp.maximum(past_panel_mm, 0) * geometry.scale_at_axis
-    widest_voxels = (red > _BODY_RED).sum((1, 2), dtype=jnp.float32).max()
-    radius_mm = jnp.sqrt(widest_voxels * domain.voxel_size[1] * domain.voxel_size[2] / np.pi)
-    lit_unseen_mm = jnp.clip(radius_mm - jnp.diff(ends_mm) / 2 - overhang_mm, 0, lit_mm)
-    # All this counts from the prepared domain's ends, which a level's may lie beyond.
-    spare_mm = jnp.abs(np.float32(domain.ends[0]) - ends_mm)
-    return overhang_mm + lit_unseen_mm - spare_mm

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -100,20 +99,14 @@ class Region(eqx.Module, ReleasedRegion):
         """The image with zero outside the field of view."""
         return self.outside.rim.inside(image, self.domain)
 
-    def truncates(self, image: Float[Array, "z y x"]) -> Bool[Array, ""]:
-        """Whether the image's body, and not only a couch, crosses the rim of the field of view."""
-        return self.outside.rim.cuts_body(image, self.domain)
+    def share_in_view(self, image: Float[Array, "z y x"]) -> Float[Array, ""]:
+        """The share of the image's solid matter that is in the field of view. A thin couch counts little."""
+        solid = image**2
+        return self.in_view(solid).sum() / (solid.sum() + 1e-20)
 
-    def with_outside_guessed(self, image: Float[Array, "z y x"], wanted: Any) -> Float[Array, "z y x"]:
-        """An image of attenuation relative to water, with a truncated body made solid outside the view."""
-        pack = functools.partial(
-            self.outside.rim.packed,
-            grid=self.domain,
-            farthest_mm=self.radius_mm,
-            confine=self.confine,
-            wanted=wanted,
-        )
-        return self.outside.body.guessed(image, pack)
+    def with_outside_fitted(self, image: Float[Array, "z y x"], wanted: Any) -> Float[Array, "z y x"]:
+        """An image of attenuation, with the matter outside the field of view fitted anew if `wanted`."""
+        return self.outside.rim.completed(image, self.support(), self.domain, wanted)
 
     @property
     def window(self) -> tuple[slice, ...]:

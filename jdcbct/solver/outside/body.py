@@ -1,6 +1,5 @@
-"""The body where the scan cannot see it: a guess, or what a planning CT shows."""
+"""The body where the scan cannot see it: unknown, or as a planning CT shows it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,15 +11,11 @@ from jdcbct.solver.resampling import resampled
 
 
 class UnseenBody(eqx.Module):
-    """Nothing is known of it, so it is guessed: solid beside the view, and unchanged along the axis."""
+    """Nothing is known of it, so its fit starts from nothing, and it goes on unchanged along the axis."""
 
     def put_in(self, red: Float[Array, "k j i"], grid: Grid) -> Float[Array, "k j i"]:
         """The image with what is known of the body wherever the scan cannot see."""
         return red
-
-    def guessed(self, image: Float[Array, "k j i"], guess: Callable) -> Float[Array, "k j i"]:
-        """The image after `guess` has filled in the body's outer part, unless that part is known."""
-        return guess(image)
 
     def known_air(self, grid: Grid) -> tuple[Bool[Array, "k j i"], ...]:
         """Masks of the voxels that are known to be empty."""
@@ -50,9 +45,6 @@ class Surroundings(UnseenBody):
         known = resampled(jnp.asarray(self.red), self.grid, grid)
         share = resampled(jnp.asarray(self.share), self.grid, grid)
         return known + (1 - share) * red
-
-    def guessed(self, image: Array, guess: Callable) -> Array:
-        return image
 
     def known_air(self, grid: Grid) -> tuple[Array, ...]:
         return (resampled(jnp.asarray(self.air, jnp.float32), self.grid, grid) > 0.5,)

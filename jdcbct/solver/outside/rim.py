@@ -11,12 +11,15 @@ from jaxtyping import Array, Bool, Float
 
 from jdcbct._util.fusion import materialise
 from jdcbct.geometry.grid import Grid
-from jdcbct.projection.slabs import voxelwise
+from jdcbct.projection.slabs import voxelwise, z_first, z_last
 from jdcbct.scatter.body import FOAM_RED
 from jdcbct.scatter.smoothing import despeckle
-from jdcbct.solver.outside.packing import body_crosses_rim, pack_against_rim
+from jdcbct.solver.outside.completion import completed
 
 _SOUND_SHARE = 0.9  # of the radius; nearer the rim, truncation shades the image
+_UNMEASURED_VOXELS = 0.8
+_FILLED = 0.1  # of water's attenuation; beside thinner matter outside the view, steps are shortened
+_LEAST_STEP = 0.12
 _FARTHEST_GAIN = 1.5  # in radii; steps grow no further out there
 
 
@@ -40,18 +43,14 @@ class Rim(eqx.Module):
         """The image with zero outside the field of view."""
         return image
 
-    def cuts_body(self, image: Float[Array, "z y x"], grid: Grid) -> Bool[Array, ""]:
-        """Whether a body, and not only a couch, crosses the rim."""
-        return jnp.zeros((), bool)
+    def step_weighting(self, image: Float[Array, "z y x"], grid: Grid, is_rough: Any) -> Callable:
+        """A function that weights each change of this image of attenuation, voxel by voxel."""
+        return lambda change: change
 
-    def per_view(self, change: Float[Array, "z y x"], grid: Grid, wanted: Any) -> Float[Array, "z y x"]:
-        """A change over the share of the views that see each voxel, so that the outside converges as fast."""
-        return change
-
-    def packed(
-        self, image: Float[Array, "z y x"], grid: Grid, farthest_mm: Any, confine: Callable, wanted: Any
+    def completed(
+        self, image: Float[Array, "z y x"], support: Bool[Array, "z y x"], grid: Grid, wanted: Any
     ) -> Float[Array, "z y x"]:
-        """An image of attenuation relative to water, with the body's outer part made solid if `wanted`."""
+        """An image of attenuation, with the matter outside the view fitted anew if `wanted`."""
         return image
 
     def haze_red(self, air_red: float, grid: Grid) -> Float[Array, "1 y x"]:
@@ -78,20 +77,28 @@ class CrossedRim(Rim):
     def inside(self, image: Array, grid: Grid) -> Array:
         return jnp.where(distance_from_axis_mm(grid) < self.radius_mm, image, 0)
 
-    def cuts_body(self, image: Array, grid: Grid) -> Array:
-        return body_crosses_rim(image, grid, self.radius_mm)
+    def step_weighting(self, image: Array, grid: Grid, is_rough: Any) -> Callable:
+        # Fewer views see a voxel outside, so its steps are lengthened to converge as fast.
+        distance_mm = distance_from_axis_mm(grid)[..., None]
+        clipped_mm = jnp.clip(distance_mm, self.radius_mm, _FARTHEST_GAIN * self.radius_mm)
+        share_of_views = jnp.arcsin(self.radius_mm / clipped_mm) / (math.pi / 2)
+        # But once the outer matter has been found, steps beside it would only leave a haze, which scatters.
+        nearby = lax.reduce_window(z_last(image), 0.0, lax.max, (3, 3, 1), (1, 1, 1), "SAME")
+        is_free = is_rough | (distance_mm < self.radius_mm)
+        filled = jnp.where(is_free, 1, jnp.clip(nearby / _FILLED, _LEAST_STEP, 1))
+        weight = z_first(materialise(filled / share_of_views))
+        return lambda change: voxelwise(jnp.multiply, change, weight)
 
-    def per_view(self, change: Array, grid: Grid, wanted: Any) -> Array:
-        distance_mm = jnp.clip(distance_from_axis_mm(grid), self.radius_mm, _FARTHEST_GAIN * self.radius_mm)
-        share = jnp.arcsin(self.radius_mm / distance_mm) / (math.pi / 2)
-        share = materialise(jnp.where(wanted, share, 1))
-        return voxelwise(jnp.divide, change, share[None])
+    def completed(self, image: Array, support: Array, grid: Grid, wanted: Any) -> Array:
+        # The last rays pass inside the rim, so the line integrals of its outermost voxels are not measured.
+        measured_mm = jnp.maximum(
+            self.radius_mm - _UNMEASURED_VOXELS * grid.voxel_size[2], self.radius_mm / 2
+        )
 
-    def packed(self, image: Array, grid: Grid, farthest_mm: Any, confine: Callable, wanted: Any) -> Array:
-        def pack(image: Array) -> Array:
-            return confine(pack_against_rim(image, grid, self.radius_mm, farthest_mm))
+        def complete(image: Array) -> Array:
+            return jnp.where(support, jnp.maximum(completed(image, support, grid, measured_mm), 0), 0)
 
-        return lax.cond(wanted, pack, lambda image: image, image)
+        return lax.cond(wanted, complete, lambda image: image, image)
 
     def haze_red(self, air_red: float, grid: Grid) -> Array:
         # What leaves the field of view is mostly a couch: foam inside it, and smeared thin outside.

@@ -17,6 +17,8 @@ from jdcbct.solver.problem import Problem
 from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.state import State
 
+_FLATTENING_NOISE = 0.025  # of water's attenuation
+
 
 class HuberPrior(Prior):
     """At each subset every voxel is pulled toward its six neighbours, by their difference up to an edge's.
@@ -27,7 +29,7 @@ class HuberPrior(Prior):
         strength: Scales the pull.
         finest_edge: Voxels and partial volumes leave about this error, so less noise counts for nothing.
         coarsest_edge: Larger steps are kept whatever the noise.
-        metal_edge: The edge if there is metal, whose steps and streaks are several times as large.
+        metal_edge: The least edge if there is metal, whose steps and streaks are several times as large.
         pull_per_data: The pull, over the data's weight on one voxel.
         most_pull: Its upper bound; twice this is unstable.
         window_gain: The `pull_gain` that a plan gives its fine level, where two passes do the work of five.
@@ -38,7 +40,7 @@ class HuberPrior(Prior):
     any_grid: ClassVar[bool] = True
     strength: Any = 1.0
     finest_edge: Any = 0.01
-    coarsest_edge: Any = 0.025
+    coarsest_edge: Any = 0.05
     metal_edge: Any = 0.04
     pull_per_data: Any = 0.35
     most_pull: Any = 0.04
@@ -48,7 +50,7 @@ class HuberPrior(Prior):
 
     def after_subset(self, image: Array, problem: Problem, state: State, step: Schedule) -> Array:
         edge = jnp.minimum(jnp.hypot(_image_noise(problem), self.finest_edge), self.coarsest_edge)
-        edge = jnp.where(state.has_metal, self.metal_edge, edge)
+        edge = jnp.where(state.has_metal, jnp.maximum(self.metal_edge, edge), edge)
         # In step with the data's weight on one voxel, so that sharpness does not depend on the object's size.
         data_weight = problem.projections.subset_size * problem.domain.voxel_size[2] / problem.region.width_mm
         pull = step.relaxation * self.strength * jnp.minimum(self.pull_per_data * data_weight, self.most_pull)
@@ -58,7 +60,7 @@ class HuberPrior(Prior):
 
     def report(self, red: Array, problem: Problem) -> Array:
         # In a noisy scan the prior has already flattened the overshoot that the means are there to undo.
-        overshoot = jnp.clip(2 - _image_noise(problem) / self.coarsest_edge, 0, 1)
+        overshoot = jnp.clip(2 - _image_noise(problem) / _FLATTENING_NOISE, 0, 1)
         return red + overshoot * (voxel_means(red, problem) - red)
 
 

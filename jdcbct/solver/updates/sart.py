@@ -63,8 +63,8 @@ class WeightedSart(ImageUpdate):
         matter = model.matter
         region = problem.region
         add_paths_beyond = state.beyond_domain.path_adder(matter, problem.batches)
-        # A body must grow outward slowly: packing is far better at adding to it than at taking away.
-        couch_only = ~region.truncates(state.red)
+        attenuation = voxelwise(lambda red: matter.relative_attenuation(materialise(red)), state.red)
+        weighted = region.outside.rim.step_weighting(attenuation, region.domain, step.rough)
 
         def visit(iterate: Iterate, subset: Subset, constrain: Constrain) -> tuple[Iterate, Comparison]:
             paths_mm = _paths_mm(iterate.image, problem, model, subset.geometry)
@@ -74,14 +74,12 @@ class WeightedSart(ImageUpdate):
             measured = subset.lines(step.corrections) - jnp.minimum(variance, _LARGEST_BIASING_VARIANCE) / 2
             misfit_mm = (measured - predicted) / slopes[0]
             steps = self._ray_steps(problem, subset, misfit_mm, self._trust(problem, variance))
-            change = _backprojected(steps, problem, subset.geometry, step.extrude)
-            change = region.outside.rim.per_view(change, region.domain, couch_only)
+            change = weighted(_backprojected(steps, problem, subset.geometry, step.extrude))
             moved = constrain(relaxed(iterate.image, change, step))
             return iterate._replace(image=moved), Comparison(change, measured, predicted, summed=True)
 
-        attenuation = voxelwise(lambda red: matter.relative_attenuation(materialise(red)), state.red)
         attenuation, state = sweep_image(problem, state, step, prior, attenuation, visit)
-        attenuation = region.with_outside_guessed(attenuation, step.fills_outside)
+        attenuation = region.with_outside_fitted(attenuation, step.fills_outside)
         red = voxelwise(lambda image: materialise(matter.red_from(image)), attenuation)
         return state.replace(red=materialise(red))
 
