@@ -23,10 +23,8 @@ def _centred_image(array: np.ndarray, spacing_mm: list[float]) -> Any:
     return image
 
 
-def rtk_seconds(
-    operator: str, volume: np.ndarray, lines: np.ndarray, grid: Grid, geometry: Geometry
-) -> float:
-    """The time of RTK's counterpart of "project", "backproject" or "fdk"."""
+def _rtk_filter(operator: str, volume: np.ndarray, lines: np.ndarray, grid: Grid, geometry: Geometry) -> Any:
+    """RTK's counterpart of "project", "backproject" or "fdk", ready to run."""
     import itk
     from itk import RTK as rtk
 
@@ -54,9 +52,25 @@ def rtk_seconds(
     for slot, image in enumerate(output_first):
         rtk_filter.SetInput(slot, image)
     rtk_filter.SetGeometry(orbit)
+    return rtk_filter
+
+
+def rtk_seconds(
+    operator: str, volume: np.ndarray, lines: np.ndarray, grid: Grid, geometry: Geometry
+) -> float:
+    rtk_filter = _rtk_filter(operator, volume, lines, grid, geometry)
     start = time.perf_counter()
     rtk_filter.Update()
     return time.perf_counter() - start
+
+
+def rtk_fdk(lines: np.ndarray, grid: Grid, geometry: Geometry) -> np.ndarray:
+    """RTK's FDK with its plain ramp filter, as [z, y, x]."""
+    import itk
+
+    rtk_filter = _rtk_filter("fdk", np.zeros(grid.shape, np.float32), lines, grid, geometry)
+    rtk_filter.Update()
+    return itk.array_from_image(rtk_filter.GetOutput()).transpose(1, 0, 2)[:, ::-1]
 
 
 def _spaced(numbers: Iterable) -> str:

@@ -13,9 +13,11 @@ from experiments.figures.workspace import BENCH, LINAC, Workspace, read_true_vol
 from jdcbct import Scan
 from jdcbct.simulate import Truth
 
-# Where the reference head truly lies in head_planning_ct.mha.
+# Where the reference head and thorax truly lie in their planning CTs.
 _HEAD_ROTATION = Rotation.from_rotvec([0.06, 2.25, -1.78], degrees=True).as_matrix()
 _HEAD_POSE = np.c_[_HEAD_ROTATION, [13.5, 154.4, -422.3]]
+_THORAX_ROTATION = Rotation.from_rotvec([-1.19, -1.01, 1.57], degrees=True).as_matrix()
+_THORAX_POSE = np.c_[_THORAX_ROTATION, [-12.2, 163.0, -413.1]]
 
 
 class Trial(NamedTuple):
@@ -75,6 +77,18 @@ def _short_head(workspace: Workspace) -> Trial:
     return Trial("head in 16 rows", cropped(head.scan, 16, 128), truth)
 
 
+def _narrow_thorax(workspace: Workspace) -> Trial:
+    thorax = workspace.reference("thorax")
+    truth = within(read_true_volume(thorax.path), radius_mm=97)
+    return Trial("thorax in 100 columns", cropped(thorax.scan, 96, 100), truth)
+
+
+def _short_thorax(workspace: Workspace) -> Trial:
+    thorax = workspace.reference("thorax")
+    truth = within(read_true_volume(thorax.path), half_height_mm=8)
+    return Trial("thorax in 16 rows", cropped(thorax.scan, 16, 144), truth)
+
+
 def _narrow_bench(workspace: Workspace) -> Trial:
     truth = within(read_true_volume(workspace.patient_path(BENCH)), radius_mm=66)
     return Trial("the bench's head in 64 columns", cropped(workspace.patient_scan(BENCH), 128, 64), truth)
@@ -83,7 +97,8 @@ def _narrow_bench(workspace: Workspace) -> Trial:
 def without_a_ct(workspace: Workspace) -> Tables:
     short_head = _short_head(workspace)
     rows = {}
-    for trial in (_narrow_gammex(workspace), _narrow_head(workspace), _narrow_bench(workspace), short_head):
+    for make in (_narrow_gammex, _narrow_head, _narrow_bench, _narrow_thorax, _short_thorax, _short_head):
+        trial = make(workspace)
         rows[trial.label] = scores(workspace.reconstructed(trial.label, trial.scan), trial.truth)
     whole_head = workspace.reference("head").result("default")
     rows["head in all 128 rows, scored in the same 16 mm"] = scores(whole_head, short_head.truth)
@@ -102,6 +117,7 @@ def _registration_errors(found: jdcbct.Registration, true_pose: np.ndarray) -> R
 def with_a_ct(workspace: Workspace) -> Tables:
     scans = workspace.data / "scans"
     own_ct = jdcbct.read_ct(scans / "head_planning_ct.mha", scans / "planning_ct_table.csv")
+    thorax_ct = jdcbct.read_ct(scans / "thorax_planning_ct.mha", scans / "planning_ct_table.csv")
     head = _narrow_head(workspace)
     bench = _narrow_bench(workspace)
     short_head = _short_head(workspace)
@@ -109,6 +125,7 @@ def with_a_ct(workspace: Workspace) -> Tables:
     linac = Trial("the linac's pelvis", workspace.patient_scan(LINAC), linac_truth)
     cases = [
         (head, "its own CT", PosedCt(own_ct, _HEAD_POSE)),
+        (_narrow_thorax(workspace), "its own CT", PosedCt(thorax_ct, _THORAX_POSE)),
         (head, "a made CT", made_ct(head.truth)),
         (head, "a made CT that is 3% too small", made_ct(head.truth, scale=0.97)),
         (head, "a made CT that is 3% too large", made_ct(head.truth, scale=1.03)),
