@@ -32,6 +32,11 @@ PARTS = {
     "commissioned": "commissioned:measure",
     "truncated": "truncated:without_a_ct",
     "planning-ct": "truncated:with_a_ct",
+    "population": "unseen_scans:development_population",
+    "fresh-population": "unseen_scans:fresh_population",
+    "mcgpu": "unseen_scans:mcgpu_scans",
+    "grids": "asked_grids:measure",
+    "image-quality": "image_quality:measure",
     "linac-export": "linac_exports:pelvis_as_an_export",
     "discs": "measured_scans:acrylic_discs",
     "axis": "measured_scans:axis_search",
@@ -73,7 +78,7 @@ def run_parts(names: list[str], workspace: Workspace) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.figures", description=__doc__)
     parser.add_argument(
-        "folder", type=Path, nargs="?", metavar="FOLDER", help="holds scans/, scanners/, measured/ and tg195/"
+        "folder", type=Path, nargs="?", metavar="FOLDER", help="holds the reference data"
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: all of {', '.join(PARTS)}")
     parser.add_argument("--pages", action="store_true", help="only rewrite the pages from the stored figures")

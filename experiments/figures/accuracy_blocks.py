@@ -14,6 +14,7 @@ from experiments.figures.markdown import (
     paragraph,
     stored,
     table_block,
+    tabulated,
 )
 from experiments.figures.record import Record, Row
 
@@ -152,12 +153,48 @@ def commissioned(record: Record) -> str:
     return grid(["Scanner and patient", "Known from", *(column.heading for column in columns)], rows)
 
 
+def population(record: Record) -> str:
+    rows = []
+    for use, part in (("development", "population"), ("fresh", "fresh-population")):
+        [(seed, row)] = stored(record, part, "summary").items()
+        poor = f"{row['poor']}, of which {row['poor_and_silent']} without a warning"
+        good = f"{row['good']}, of which {row['good_and_warned']} with a warning"
+        rows.append([f"{seed}, {use}", str(row["cases"]), cell(row["median"]), poor, good])
+    return grid(["Population", "Cases", "Median `mre`", "Cases above 1.5", "Cases below 1.0"], rows)
+
+
+def worst_cases(record: Record) -> str:
+    cases = stored(record, "fresh-population", "cases")
+    worst = sorted(cases, key=lambda label: -cases[label]["mre"])[:4]
+    return tabulated({label: cases[label] for label in worst}, "Case", (MRE, BIAS, WARNINGS))
+
+
+def image_quality(record: Record) -> str:
+    rows = []
+    for photons, table in record["image-quality"]["tables"].items():
+        for label, option in (("default", "none"), ("smoother", "`--smooth 2`")):
+            pair = table[label], table[f"FDK beside {label}"]
+            forms = {"edge_mm": ".1f", "noise_percent": ".2f", "contrast_to_noise": ".1f"}
+            values = [" / ".join(cell(row[key], form) for row in pair) for key, form in forms.items()]
+            rows.append([f"{int(photons):,}", option, *values])
+    return grid(["Photons", "Option", "Edge width, mm", "Noise, %", "Contrast-to-noise ratio"], rows)
+
+
 BLOCKS: dict[str, Block] = {
     "headline": headline,
     "commissioned-headline": commissioned_headline,
     "versions": versions,
     "reference-scans": table_block("reference", "scans", "Scan", MRE, MRE_VOXEL, SPMAPE, WARNINGS),
     "harder-cases": table_block("reference", "harder cases", "Case", MRE, MRE_VOXEL, SPMAPE, WARNINGS),
+    "population": population,
+    "worst-cases": worst_cases,
+    "mcgpu": table_block(
+        "mcgpu", "scans", "Scan", MRE, Column("Error of the tube's output, %", "tube_error_percent"), WARNINGS
+    ),
+    "grids": table_block(
+        "grids", "parts", "Grid", Column("Worst slice's difference, %", "worst_slice_percent"), WARNINGS
+    ),
+    "image-quality": image_quality,
     "commissioned-scanners": commissioned,
     "discs": table_block(
         "discs",

@@ -59,34 +59,20 @@ def within(truth: Truth, radius_mm: float = np.inf, half_height_mm: float = np.i
     return dataclasses.replace(truth, mask=truth.mask & inside)
 
 
-def _narrow_gammex(workspace: Workspace) -> Trial:
-    gammex = workspace.reference("Gammex")
-    truth = within(read_true_volume(gammex.path), radius_mm=75)
-    return Trial("Gammex in 72 columns", cropped(gammex.scan, 128, 72), truth)
+# The reference scan, the rows and columns that are kept, and the cylinder that is scored.
+_CROPS = {
+    "Gammex in 72 columns": ("Gammex", (128, 72), {"radius_mm": 75}),
+    "head in 64 columns": ("head", (128, 64), {"radius_mm": 66}),
+    "thorax in 100 columns": ("thorax", (96, 100), {"radius_mm": 97}),
+    "thorax in 16 rows": ("thorax", (16, 144), {"half_height_mm": 8}),
+    "head in 16 rows": ("head", (16, 128), {"half_height_mm": 8}),
+}
 
 
-def _narrow_head(workspace: Workspace) -> Trial:
-    head = workspace.reference("head")
-    truth = within(read_true_volume(head.path), radius_mm=66)
-    return Trial("head in 64 columns", cropped(head.scan, 128, 64), truth)
-
-
-def _short_head(workspace: Workspace) -> Trial:
-    head = workspace.reference("head")
-    truth = within(read_true_volume(head.path), half_height_mm=8)
-    return Trial("head in 16 rows", cropped(head.scan, 16, 128), truth)
-
-
-def _narrow_thorax(workspace: Workspace) -> Trial:
-    thorax = workspace.reference("thorax")
-    truth = within(read_true_volume(thorax.path), radius_mm=97)
-    return Trial("thorax in 100 columns", cropped(thorax.scan, 96, 100), truth)
-
-
-def _short_thorax(workspace: Workspace) -> Trial:
-    thorax = workspace.reference("thorax")
-    truth = within(read_true_volume(thorax.path), half_height_mm=8)
-    return Trial("thorax in 16 rows", cropped(thorax.scan, 16, 144), truth)
+def _cropped_reference(workspace: Workspace, label: str) -> Trial:
+    name, panel_shape, scored = _CROPS[label]
+    case = workspace.reference(name)
+    return Trial(label, cropped(case.scan, *panel_shape), within(read_true_volume(case.path), **scored))
 
 
 def _narrow_bench(workspace: Workspace) -> Trial:
@@ -95,11 +81,11 @@ def _narrow_bench(workspace: Workspace) -> Trial:
 
 
 def without_a_ct(workspace: Workspace) -> Tables:
-    short_head = _short_head(workspace)
+    trials = {label: _cropped_reference(workspace, label) for label in _CROPS}
     rows = {}
-    for make in (_narrow_gammex, _narrow_head, _narrow_bench, _narrow_thorax, _short_thorax, _short_head):
-        trial = make(workspace)
+    for trial in [_narrow_bench(workspace), *trials.values()]:
         rows[trial.label] = scores(workspace.reconstructed(trial.label, trial.scan), trial.truth)
+    short_head = trials["head in 16 rows"]
     whole_head = workspace.reference("head").result("default")
     rows["head in all 128 rows, scored in the same 16 mm"] = scores(whole_head, short_head.truth)
     return {"scans": rows}
@@ -118,14 +104,15 @@ def with_a_ct(workspace: Workspace) -> Tables:
     scans = workspace.data / "scans"
     own_ct = jdcbct.read_ct(scans / "head_planning_ct.mha", scans / "planning_ct_table.csv")
     thorax_ct = jdcbct.read_ct(scans / "thorax_planning_ct.mha", scans / "planning_ct_table.csv")
-    head = _narrow_head(workspace)
+    head = _cropped_reference(workspace, "head in 64 columns")
     bench = _narrow_bench(workspace)
-    short_head = _short_head(workspace)
+    short_head = _cropped_reference(workspace, "head in 16 rows")
+    thorax = _cropped_reference(workspace, "thorax in 100 columns")
     linac_truth = read_true_volume(workspace.patient_path(LINAC))
     linac = Trial("the linac's pelvis", workspace.patient_scan(LINAC), linac_truth)
     cases = [
         (head, "its own CT", PosedCt(own_ct, _HEAD_POSE)),
-        (_narrow_thorax(workspace), "its own CT", PosedCt(thorax_ct, _THORAX_POSE)),
+        (thorax, "its own CT", PosedCt(thorax_ct, _THORAX_POSE)),
         (head, "a made CT", made_ct(head.truth)),
         (head, "a made CT that is 3% too small", made_ct(head.truth, scale=0.97)),
         (head, "a made CT that is 3% too large", made_ct(head.truth, scale=1.03)),

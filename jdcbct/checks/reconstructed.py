@@ -1,15 +1,17 @@
 """A finished reconstruction as the checks see it: NumPy arrays, and nothing of the solver."""
 
 import dataclasses
+import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jdcbct.data.doubts import Finding
 from jdcbct.geometry.grid import Grid
 from jdcbct.physics.curve import Curve
 from jdcbct.preprocess.extent import Extent
 from jdcbct.preprocess.pipeline import Preprocessed
+from jdcbct.projection.coverage import determined
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,3 +79,8 @@ class Reconstructed:
     last_change_red: float
     step_length: float
     planned_iterations: int
+
+    @functools.cached_property
+    def whole_in_view(self) -> Bool[np.ndarray, "Z Y X"]:
+        """The voxels of `whole_grid` that the scan determines."""
+        return determined(self.whole_grid, self.cleaned.coverage)

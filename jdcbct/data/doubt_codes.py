@@ -104,6 +104,8 @@ _RECORDS = (
         Task.SCAN_CHECKS,
         meaning="The beam is far from perpendicular to the rotation axis, as in laminography.",
         raised_early=True,
+        hides=("cone",),
+        hiding_reason="the whole beam is slanted",
     ),
     DoubtCode(
         "not-finite",

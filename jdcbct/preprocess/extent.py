@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, sparse
@@ -14,6 +15,7 @@ from jdcbct.geometry.grid import Grid, centred
 from jdcbct.geometry.views import Geometry
 from jdcbct.preprocess.inspection import Inspection
 from jdcbct.projection.coverage import Coverage
+from jdcbct.projection.orbit import onto_columns
 
 _OUTWARD = np.array([-1, 1])  # from the lower and from the upper end of a range
 _SHADOW_MARGIN_NODES = 1.5  # from a node's centre to its edge, and one more for an edge too thin to show
@@ -222,14 +224,9 @@ def _fan_beam_matrix(
     nodes: Geometry, x_mm: Float[np.ndarray, " cells"], y_mm: Float[np.ndarray, " cells"], cell_mm: float
 ) -> sparse.csr_array:
     """The path in mm through each cell, [view × column, cell], with a triangular footprint on the panel."""
-    source, column_axis, normal = (np.asarray(vector)[..., None] for vector in nodes.frame())
-    from_source_x = x_mm - source[0]
-    from_source_y = y_mm - source[1]
-    depth_mm = from_source_x * normal[0] + from_source_y * normal[1]
-    sideways_mm = from_source_x * column_axis[0] + from_source_y * column_axis[1]
-    magnification = nodes.source_to_detector[:, None] / depth_mm
+    on_panel_mm, magnification = map(np.asarray, jax.jit(onto_columns)(nodes, x_mm, y_mm, cell_mm))
     footprint_mm = np.maximum(cell_mm * magnification, nodes.pixel_size[1])[:, None]
-    from_ray_mm = np.abs((sideways_mm * magnification)[:, None] - nodes.pixel_offsets(1)[..., None])
+    from_ray_mm = np.abs(on_panel_mm[:, None] - nodes.pixel_offsets(1)[..., None])
     triangle = np.maximum(1 - from_ray_mm / footprint_mm, 0)
     paths_mm = triangle * cell_mm**2 * magnification[:, None] / footprint_mm
     return sparse.csr_array(paths_mm.reshape(-1, len(x_mm)))

@@ -43,6 +43,21 @@ def fan_angles(geometry: Geometry, u: Float[Any, "*views n"]) -> Float[Array, "*
 
 
 @jax.jit
+def onto_columns(
+    geometry: Geometry, x_mm: Float[Any, " points"], y_mm: Float[Any, " points"], nearest_mm: Any
+) -> tuple[Float[Array, "views points"], Float[Array, "views points"]]:
+    """Where points fall along the rows, as in `pixel_offsets`, and their magnification.
+
+    A point that is less than `nearest_mm` in front of the source is taken to be that far.
+    """
+    source, across, normal = (vector[..., None] for vector in geometry.frame())
+    from_source_x = x_mm - source[0]
+    from_source_y = y_mm - source[1]
+    depth_mm = jnp.maximum(from_source_x * normal[0] + from_source_y * normal[1], nearest_mm)
+    magnification = geometry.source_to_detector[:, None] / depth_mm
+    return (from_source_x * across[0] + from_source_y * across[1]) * magnification, magnification
+
+
 def survey(
     geometry: Geometry, field_columns: Float[Array, " 2"] | None = None
 ) -> tuple[Orbit, Float[Array, " views"]]:

@@ -53,7 +53,7 @@ def truncation_error(reconstruction: Reconstructed) -> float:
         return 0.0
     grid = reconstruction.whole_grid
     coverage = reconstruction.cleaned.coverage
-    in_view = determined(grid, coverage)
+    in_view = reconstruction.whole_in_view
     slices = whole_slices(in_view)[:, 0, 0]
     red = reconstruction.whole_red[slices]
     inside = np.where(in_view[slices], red, 0)
@@ -89,8 +89,6 @@ def check_length(evidence: ImageEvidence) -> Iterator[Finding]:
 def check_cone(evidence: ImageEvidence) -> Iterator[Finding]:
     """Whether the result holds matter too far from the plane of the orbit for a circle to determine."""
     reconstruction = evidence.reconstruction
-    if "slant" in evidence.raised_codes:
-        return
     coverage = reconstruction.cleaned.coverage
     grid = reconstruction.requested_grid
     reach_mm = coverage.source_to_axis * np.tan(np.deg2rad(ConeTolerances.max_angle_deg))
@@ -122,7 +120,7 @@ def body_is_lit_past_rows(reconstruction: Reconstructed) -> bool:
 
 def _difference_from_ct(reconstruction: Reconstructed, ct_red: Float[np.ndarray, "z y x"]) -> float:
     """Σ |RED − the CT's RED| outside the field of view, over Σ RED in the same slices."""
-    in_view = determined(reconstruction.whole_grid, reconstruction.cleaned.coverage)
+    in_view = reconstruction.whole_in_view
     slices = whole_slices(in_view)
     outside = np.where(slices & ~in_view, reconstruction.whole_red - ct_red, 0)
     # The fit cannot see the outer part's detail, so only a broad difference counts.

@@ -5,6 +5,7 @@ Both are applied to the finished image, so neither changes the scatter, the warn
 
 import dataclasses
 import math
+from collections.abc import Callable
 from numbers import Real
 
 import jax
@@ -50,16 +51,18 @@ def require_smoothing(smoothing_mm: float, grid: Grid) -> None:
 def presented(result: Result, grid: Grid, smoothing_mm: float) -> Result:
     """A result on the `thin_slices` of a grid, smoothed, and averaged into that grid's slices."""
 
-    def in_slices(image: np.ndarray) -> np.ndarray:
-        return image.reshape(grid.shape[0], -1, *grid.shape[1:])
+    def in_slices(image: np.ndarray, combine: Callable) -> np.ndarray:
+        if image.shape == grid.shape:
+            return image
+        return combine(image.reshape(grid.shape[0], -1, *grid.shape[1:]), axis=1)
 
     assert result.uncorrected is not None and result.determined is not None
     return dataclasses.replace(
         result,
-        red=in_slices(smoothed(result.red, result.grid, smoothing_mm)).mean(1),
+        red=in_slices(smoothed(result.red, result.grid, smoothing_mm), np.mean),
         grid=grid,
-        uncorrected=in_slices(result.uncorrected).mean(1),
-        determined=in_slices(result.determined).min(1),
+        uncorrected=in_slices(result.uncorrected, np.mean),
+        determined=in_slices(result.determined, np.min),
         settings=result.settings | {"smoothing_mm": float(smoothing_mm)},
     )
 

@@ -17,17 +17,16 @@ from scipy import ndimage
 
 from jdcbct._util.fusion import materialise, take
 from jdcbct._util.nodes import NODES, shrink
-from jdcbct.forward.primary import attenuate, primary_signal
+from jdcbct.data.tolerances import ResidualTolerances
 from jdcbct.geometry.views import Geometry
-from jdcbct.projection.projector import project
-from jdcbct.projection.slabs import z_first, z_last
-from jdcbct.solver.inputs.exposure import open_nodes
+from jdcbct.projection.orbit import onto_columns
+from jdcbct.solver.estimates.prediction import primary_predictor
+from jdcbct.solver.inputs.exposure import Exposure, open_nodes
 from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import State
 
 _MOST_VIEWS = 64
 _LIT_SHARE = 0.01  # of the brightest open signal
-_USABLE_SHARE = 0.9  # of a node's pixels
 _LEAST_PRIMARY = 0.05  # of the predicted one
 _CELLS = 768
 _SPARE_CELLS = 1.35  # the cells cover this much more than the matter, for its outline
@@ -46,8 +45,11 @@ class Sample(NamedTuple):
     """Some of the views at the nodes, in the flat field's units."""
 
     views: Int[Array, " k"]
+    exposure: Exposure
+    apparent: Float[Array, "k r c"]
+    """The signal as the state holds it."""
     signal: Float[Array, "k r c"]
-    """As measured, less the drift that has been found so far."""
+    """The same, less the drift that has been found so far."""
     scatter: Float[Array, "k r c"]
     predicted: Float[Array, "k r c"]
     """The primary that the image predicts."""
@@ -71,29 +73,29 @@ class Sample(NamedTuple):
 
 def sample_of(problem: Problem, state: State) -> Sample:
     """The current image's primary in views that are spread over the scan, beside the data."""
-    model = state.model(problem)
-    exposure = state.exposure(problem)
-    region = problem.region
     stride = math.ceil(problem.geometry.views / _MOST_VIEWS)
     views = jnp.arange(0, problem.geometry.views, stride, dtype=jnp.int32)
-    channels = z_first(materialise(z_last(model.matter.channels(state.red))))
+    primary_in = primary_predictor(problem, state)
 
     def primary_of(number: Array) -> Float[Array, "r c"]:
-        view = problem.geometry[take(views, number)[None]]
-        paths_mm = project(channels, region.domain, view, region.radius_mm, problem.batches)
-        return shrink(primary_signal(attenuate(paths_mm, model).lines[0], model), NODES)
+        return primary_in(problem.geometry[take(views, number)[None]])
 
     primary = problem.projections.map_over_devices(primary_of, len(views))
-    flat = jnp.maximum(open_nodes(model), 1e-15)
+    flat = jnp.maximum(open_nodes(problem.model), 1e-15)
     usable_share = shrink(jnp.float32(problem.projections.usable), NODES)
+    exposure = state.exposure(problem).of_views(views)
     open_signal = exposure.without_level(flat)
+    apparent = take(state.signal, views)
+    scatter = take(state.scatter, views)
     return Sample(
         views=views,
-        signal=take(exposure.corrected(state.signal, state.scatter, model), views),
-        scatter=take(state.scatter, views),
+        exposure=exposure,
+        apparent=apparent,
+        signal=exposure.corrected(apparent, scatter, problem.model),
+        scatter=scatter,
         predicted=jnp.maximum(primary / flat, 1e-9) * open_signal,
         open_signal=open_signal,
-        lit=(flat > _LIT_SHARE * flat.max()) & (usable_share > _USABLE_SHARE),
+        lit=(flat > _LIT_SHARE * flat.max()) & (usable_share > ResidualTolerances.min_usable_share_of_node),
     )
 
 
@@ -180,12 +182,7 @@ def _cells(problem: Problem, red: Float[Array, "z y x"]) -> tuple[Array, Array, 
 
 def _footprints(nodes: Geometry, x_mm: Array, y_mm: Array, cell_mm: Array) -> Float[Array, "cells rays"]:
     """Each ray's path through each cell, over the cell's size. A cell is a smooth blob."""
-    source, across, normal = nodes.frame()
-    from_source_x = x_mm[:, None] - source[0]
-    from_source_y = y_mm[:, None] - source[1]
-    depth_mm = jnp.maximum(from_source_x * normal[0] + from_source_y * normal[1], cell_mm)
-    magnification = nodes.source_to_detector / depth_mm
-    on_panel_mm = (from_source_x * across[0] + from_source_y * across[1]) * magnification
+    on_panel_mm, magnification = (part.T for part in onto_columns(nodes, x_mm, y_mm, cell_mm))
     shadow_mm = cell_mm * magnification
     sigma_mm = jnp.sqrt((0.6 * shadow_mm) ** 2 + nodes.pixel_size[1] ** 2 / 12)
     on_panel_mm, sigma_mm, peak = materialise(

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jdcbct._util.fusion import take
 from jdcbct.forward.counts import background_share
 from jdcbct.solver.estimates.consistency import Sample, consistency_of, sample_of
 from jdcbct.solver.estimates.histogram import EvenVoxels, even_voxels
@@ -84,17 +83,15 @@ class DriftFit(eqx.Module):
 
         evidence = _evidence_of_data(trials.misfit)
         # The image's shading speaks of a level only once the image has settled on a scatter that is known.
-        unsettled = (state.renewal.change / _SETTLED_CHANGE) ** 2 + (
-            length.scatter_spread / _STALE_SCALE
-        ) ** 2
+        unsettled = jnp.hypot(state.renewal.change / _SETTLED_CHANGE, length.scatter_spread / _STALE_SCALE)
         voxels = even_voxels(problem, state, sample)
-        evidence += self._evidence_of_image(problem, state, voxels, trials.level) / (1 + unsettled**2)
+        evidence += self._evidence_of_image(problem, state, voxels, trials.level) / (1 + unsettled**4)
         # A level that has been found needs less to be kept, and a large one is too far from none to compare.
         is_clear = (evidence.max() > jnp.where(current == 0, 1, _TO_KEEP)) | (jnp.abs(current) > dark_primary)
         best = _chosen(trials, evidence, is_clear & ~problem.saturated)
 
         scatter = best.scatter_scale * state.scatter
-        exposure = _with_level(problem, scatter, best.level)
+        exposure = _with_level(problem, problem.exposure, scatter, best.level)
         drift = Drift(
             additive_level=best.level,
             level_in_flat=exposure.level_in_flat,
@@ -153,9 +150,8 @@ def _excess_in_open_beam(problem: Problem, exposure: Exposure, scatter: Array) -
     return jnp.where(exposure.shows_open_beam.any(), excess, 0)
 
 
-def _with_level(problem: Problem, scatter: Array, level: Array) -> Exposure:
+def _with_level(problem: Problem, exposure: Exposure, scatter: Array, level: Array) -> Exposure:
     """The exposure with this level. What the open beam does not show of it is in the flat field too."""
-    exposure = problem.exposure
     if_not_in_flat = level * exposure.in_open_beam(jnp.ones_like(scatter), problem.model)
     hidden = if_not_in_flat - _excess_in_open_beam(problem, exposure, scatter)
     share = (hidden * if_not_in_flat).mean() / ((if_not_in_flat**2).mean() + _STEADY_TUBE**2)
@@ -166,10 +162,11 @@ def _misfit(
     problem: Problem, state: State, sample: Sample, level: Array, scale: Array
 ) -> Float[Array, " rays"]:
     """The measured less the predicted line integrals, with this level and the scatter times `scale`."""
-    scatter = scale * state.scatter
+    scatter = scale * sample.scatter
+    exposure = _with_level(problem, sample.exposure, scatter, level)
     # The tube is left free, so that its drift is never taken for evidence.
-    exposure = dataclasses.replace(_with_level(problem, scatter, level), is_measured=jnp.array(True))
-    primary = take(exposure.corrected(state.signal, scatter, problem.model) - scatter, sample.views)
+    exposure = dataclasses.replace(exposure, is_measured=jnp.array(True))
+    primary = exposure.corrected(sample.apparent, scatter, problem.model) - scatter
     present = sample.floored(sample.signal - sample.scatter)
     # Adding signal would shrink any misfit, whatever its cause. So it is counted against the prediction.
     lowered = present * (1 + (primary - present) / sample.predicted)

@@ -11,21 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdcbct._util.fusion import materialise, take
+from jdcbct._util.fusion import take
 from jdcbct._util.gradients import no_gradient
-from jdcbct._util.nodes import NODES, expand, shrink
+from jdcbct._util.nodes import NODES, expand
 from jdcbct._util.precision import is_traced
 from jdcbct.forward.counts import total_signal
-from jdcbct.forward.primary import attenuate, primary_signal
-from jdcbct.projection.projector import project
-from jdcbct.projection.slabs import z_first, z_last
 from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, OVERHANG_MM, scattering_body
 from jdcbct.scatter.kernel import fit_kernel, multiple_scatter
 from jdcbct.scatter.monte_carlo import CELLS, transport_view
 from jdcbct.scatter.single import RAYS_PER_BUNDLE, single_scatter_view
 from jdcbct.scatter.smoothing import match_to_tally
+from jdcbct.scatter.views import pencil_guides
 from jdcbct.solver.estimates.drift import DriftFit
 from jdcbct.solver.estimates.length import overhang_past_domain_mm
+from jdcbct.solver.estimates.prediction import primary_predictor
 from jdcbct.solver.inputs.exposure import open_nodes
 from jdcbct.solver.parts import ScatterEstimate
 from jdcbct.solver.problem import Problem
@@ -172,7 +171,8 @@ class HybridScatter(ScatterEstimate):
 
         def fitted() -> tuple[Drift, Renewal, Array]:
             found = fit(*lax.stop_gradient((problem, state)))
-            return found.drift, found.renewal, found.scatter
+            change = found.scatter - lax.stop_gradient(state.scatter)
+            return found.drift, found.renewal, state.scatter + change
 
         def kept() -> tuple[Drift, Renewal, Array]:
             return state.drift, state.renewal, state.scatter
@@ -188,7 +188,9 @@ class HybridScatter(ScatterEstimate):
         simulated = self._simulate(problem, state, step, key)
         measured = problem.exposure.corrected(state.signal, state.scatter, problem.model)
         if self.held:
-            return self._matched_to_data(problem, simulated, measured, step, key)
+            scatter = self._matched_to_data(problem, simulated, measured, step, key)
+            guides = pencil_guides(measured - state.scatter, open_nodes(problem.model))
+            return problem.scatter_views.guided_to_all_views(scatter, guides, measured)
         return self._by_fit_alone(problem, simulated, measured, key)
 
     def _by_fit_alone(self, problem: Problem, simulated: _Simulated, measured: Array, key: Any) -> Array:
@@ -199,7 +201,7 @@ class HybridScatter(ScatterEstimate):
     def _matched_to_data(
         self, problem: Problem, simulated: _Simulated, measured: Array, step: Schedule, key: Any
     ) -> Array:
-        """The fit only guides the smoothing of the Monte Carlo, and the sum is scaled to the data."""
+        """In the scatter views. The fit only guides the smoothing, and the sum is scaled to the data."""
         views = problem.scatter_views
         signal = total_signal(simulated.primary, simulated.single, simulated.multiple)
         guide = _predicted(self.fit or _ConstantFit(), problem, simulated, signal, key).astype(jnp.float32)
@@ -208,7 +210,7 @@ class HybridScatter(ScatterEstimate):
         ratio = self._measured_over_simulated(
             take(measured, views.views), simulated.primary, scatter, step.rough
         )
-        return views.to_all_views(scatter * ratio)
+        return scatter * ratio
 
     def _simulate(self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray) -> _Simulated:
         model = state.model(problem)
@@ -216,21 +218,19 @@ class HybridScatter(ScatterEstimate):
         batches = problem.batches
         views = problem.scatter_views.views
         body = self._scattering_body(problem, state)
-        channels = z_first(materialise(z_last(model.matter.channels(state.red))))
+        primary_in = primary_predictor(problem, state)
         bundles, photons = self._effort(state, step, batches.fixed_trips)
         keys = jax.random.split(key, (len(views), 2))
 
         def one_view(number: Array) -> _Simulated:
             view = problem.geometry[take(views, number)[None]]
-            paths_mm = project(channels, region.domain, view, region.radius_mm, batches)
-            lines = attenuate(paths_mm, model).lines[0]
             ray_key, photon_key = keys[number]
             compton, rayleigh = single_scatter_view(
                 body, view[0], model, ray_key, bundles, self.nodes, batches
             )
             tally = transport_view(body, view[0], model, photon_key, photons, CELLS, batches)
             return _Simulated(
-                primary=shrink(primary_signal(lines, model), NODES),
+                primary=primary_in(view),
                 single=expand(region.outside.rim.smoothed(compton) + rayleigh, NODES),
                 multiple=tally.multiple,
                 multiple_error=tally.multiple_error,

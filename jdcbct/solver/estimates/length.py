@@ -57,9 +57,9 @@ class LitLength(NamedTuple):
 
     def scatter_range(self) -> tuple[Array, Array]:
         """The factors on the current scatter that the shortest and the longest body would give."""
-        return (self.shown_mm / self.current_mm) ** _SCATTER_POWER, (
-            self.longest_mm / self.current_mm
-        ) ** _SCATTER_POWER
+        least = (self.shown_mm / self.current_mm) ** _SCATTER_POWER
+        most = (self.longest_mm / self.current_mm) ** _SCATTER_POWER
+        return least, most
 
     def for_scatter_times(self, factor: Array) -> Float[Array, ""]:
         """The unseen length that multiplies the scatter by a factor; infinite if the body fills the beam."""

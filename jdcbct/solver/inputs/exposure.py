@@ -1,11 +1,12 @@
 """The tube's output in each view, which links the scan's counts to the flat field's units."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jdcbct._compat.solver import ReleasedExposure
 from jdcbct._util.fusion import take
@@ -46,6 +47,15 @@ class Exposure(eqx.Module, ReleasedExposure):
     def shows_open_beam(self) -> Bool[Array, " views"]:
         """The views in which the output can be measured."""
         return jnp.any(self.open_weight, (1, 2))
+
+    def of_views(self, views: Int[Array, " k"]) -> "Exposure":
+        """The exposure of some of the views."""
+        return dataclasses.replace(
+            self,
+            apparent=take(self.apparent, views),
+            open_weight=take(self.open_weight, views),
+            open_ratio=take(self.open_ratio, views),
+        )
 
     def in_open_beam(self, signal: Float[Array, "views r c"], model: Model) -> Float[Array, " views"]:
         """The mean of a signal beside the object, over the flat field. Views without any are interpolated."""

@@ -106,7 +106,7 @@ class Region(eqx.Module, ReleasedRegion):
 
     def with_outside_fitted(self, image: Float[Array, "z y x"], wanted: Any) -> Float[Array, "z y x"]:
         """An image of attenuation, with the matter outside the field of view fitted anew if `wanted`."""
-        return self.outside.rim.completed(image, self.support(), self.domain, wanted)
+        return self.outside.rim.completed(image, self.confine, self.domain, wanted)
 
     @property
     def window(self) -> tuple[slice, ...]:

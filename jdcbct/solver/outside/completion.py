@@ -143,9 +143,9 @@ def _fitted(image: Rings, allowed: Bool[Array, "sectors rings slices"]) -> Rings
         firmness = jnp.minimum(jnp.float32(number) / _SOFT_ITERATIONS, 1) ** 3
         kept_gradient = _penalised_gradient(new_gradient, gradient.copy, firmness / _EDGE)
         kept_values = jnp.where(allowed, _penalised_values(new_values, values.copy), 0)
-        return _Split(kept_gradient, new_gradient - kept_gradient), _Split(
-            kept_values, new_values - kept_values
-        )
+        gradient = _Split(kept_gradient, new_gradient - kept_gradient)
+        values = _Split(kept_values, new_values - kept_values)
+        return gradient, values
 
     start = tuple(_Split(copy, jnp.zeros_like(copy)) for copy in (_gradient(image), image))
     _, values = lax.fori_loop(0, _ITERATIONS, advance, start)

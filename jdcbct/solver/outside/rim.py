@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jdcbct._util.fusion import materialise
 from jdcbct.geometry.grid import Grid
@@ -48,7 +48,7 @@ class Rim(eqx.Module):
         return lambda change: change
 
     def completed(
-        self, image: Float[Array, "z y x"], support: Bool[Array, "z y x"], grid: Grid, wanted: Any
+        self, image: Float[Array, "z y x"], confine: Callable, grid: Grid, wanted: Any
     ) -> Float[Array, "z y x"]:
         """An image of attenuation, with the matter outside the view fitted anew if `wanted`."""
         return image
@@ -89,14 +89,14 @@ class CrossedRim(Rim):
         weight = z_first(materialise(filled / share_of_views))
         return lambda change: voxelwise(jnp.multiply, change, weight)
 
-    def completed(self, image: Array, support: Array, grid: Grid, wanted: Any) -> Array:
+    def completed(self, image: Array, confine: Callable, grid: Grid, wanted: Any) -> Array:
         # The last rays pass inside the rim, so the line integrals of its outermost voxels are not measured.
-        measured_mm = jnp.maximum(
-            self.radius_mm - _UNMEASURED_VOXELS * grid.voxel_size[2], self.radius_mm / 2
-        )
+        unmeasured_mm = jnp.minimum(_UNMEASURED_VOXELS * grid.voxel_size[2], self.radius_mm / 2)
+        measured_mm = self.radius_mm - unmeasured_mm
 
         def complete(image: Array) -> Array:
-            return jnp.where(support, jnp.maximum(completed(image, support, grid, measured_mm), 0), 0)
+            support = confine(jnp.ones_like(image)) > 0
+            return confine(completed(image, support, grid, measured_mm))
 
         return lax.cond(wanted, complete, lambda image: image, image)
 
