@@ -77,9 +77,7 @@ def run_parts(names: list[str], workspace: Workspace) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.figures", description=__doc__)
-    parser.add_argument(
-        "folder", type=Path, nargs="?", metavar="FOLDER", help="holds the reference data"
-    )
+    parser.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="holds the reference data")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: all of {', '.join(PARTS)}")
     parser.add_argument("--pages", action="store_true", help="only rewrite the pages from the stored figures")
     arguments = parser.parse_args()

@@ -174,10 +174,16 @@ def image_quality(record: Record) -> str:
     for photons, table in record["image-quality"]["tables"].items():
         for label, option in (("default", "none"), ("smoother", "`--smooth 2`")):
             pair = table[label], table[f"FDK beside {label}"]
-            forms = {"edge_mm": ".1f", "noise_percent": ".2f", "contrast_to_noise": ".1f"}
+            forms = {
+                "edge_mm": ".1f",
+                "soft_edge_mm": ".1f",
+                "noise_percent": ".2f",
+                "contrast_to_noise": ".1f",
+            }
             values = [" / ".join(cell(row[key], form) for row in pair) for key, form in forms.items()]
             rows.append([f"{int(photons):,}", option, *values])
-    return grid(["Photons", "Option", "Edge width, mm", "Noise, %", "Contrast-to-noise ratio"], rows)
+    headings = ["Bone's edge, mm", "Fat's edge, mm", "Noise, %", "Contrast-to-noise ratio"]
+    return grid(["Photons", "Option", *headings], rows)
 
 
 BLOCKS: dict[str, Block] = {

@@ -1,6 +1,6 @@
 """The list of the checks that run after the image, when the final model can be set against the data."""
 
-from jdcbct.checks.after_image import densities, model_fit, outside_view, poses, stray_signal
+from jdcbct.checks.after_image import dark_rays, densities, model_fit, outside_view, poses, stray_signal
 from jdcbct.checks.after_image.evidence import ImageEvidence
 from jdcbct.checks.after_image.model_fit import has_converged
 from jdcbct.checks.check import Check
@@ -23,7 +23,7 @@ CHECKS_AFTER_IMAGE = [
     Check(densities.check_metal, ("metal",)),
     Check(densities.check_materials, ("materials",), needs_fit=True),
     Check(model_fit.check_convergence, ("convergence",)),
-    Check(model_fit.check_starved_rays, ("scatter",)),
+    Check(dark_rays.check_dark_rays, ("scatter",)),
     Check(model_fit.check_misfit, ("misfit",), needs_fit=True),
     Check(poses.check_poses, ("angles", "motion"), needs_fit=True),
     Check(stray_signal.check_glare_and_grid, ("glare", "grid"), needs_fit=True),

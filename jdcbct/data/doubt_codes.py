@@ -309,7 +309,8 @@ _RECORDS = (
     DoubtCode(
         "scatter",
         Task.IMAGE_CHECKS,
-        meaning="The estimated scatter takes up the whole signal in part of the object's shadow.",
+        meaning="Scatter, or scatter and noise together, leave too little primary in part of the object's "
+        "shadow.",
     ),
     DoubtCode(
         "misfit",

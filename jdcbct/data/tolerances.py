@@ -202,8 +202,8 @@ class ConeTolerances(ToleranceGroup):
 
     codes = ("cone",)
     max_angle_deg = Tolerance(12.0, "degrees",
-        "A circular orbit misses the detail along the axis within this angle. Further from its plane, that "
-        "shades the image.")
+        "A circular orbit misses some detail along the axis, and more the further from its plane. Past this "
+        "angle the error in a simulated head doubles with each further 3°.")
     max_share = Tolerance(0.02, "of the object",
         "If less of the object lies that far out, it is only an end or a holder.")
 
@@ -565,8 +565,9 @@ class TruncationTolerances(ToleranceGroup):
         "A node above this lies in the object's shadow. A scan with no such node is refused.")
     shadow_noise = Tolerance(6.0, "standard deviations",
         "The limit above is raised by this much of a node's noise, so that air is never taken for shadow.")
-    side_line_integral = Tolerance(0.15, "line integral",
-        "If the panel's outermost columns have a larger line integral, the shadow goes on past that side.")
+    side_line_integral = Tolerance(0.08, "line integral",
+        "If the panel's outermost columns have a larger line integral, the shadow goes on past that side. "
+        "The thin edge of a couch has a little more.")
     side_over_shadow_limit = Tolerance(2.0, "times the limit for a shadow",
         "Those columns must exceed this too, because they are few and so noisier than a node.")
     min_side_reach = Tolerance(0.8, "of the longer side's angle",
@@ -590,16 +591,31 @@ class TruncationTolerances(ToleranceGroup):
         "A beam that reaches further beyond the stored rows lights enough unseen body to change the scatter.")
 
 
-class FitTolerances(ToleranceGroup):
-    """These judge how well the final model explains the data, and whether the image has settled."""
+class DarkRayTolerances(ToleranceGroup):
+    """These decide whether scatter and noise leave enough primary in the darkest rays."""
 
-    codes = ("scatter", "misfit", "convergence", "coarse")
-    shadow_line_integral = Tolerance(0.1, "line integral",
-        "Only nodes above this are judged, because air fits any image.")
+    codes = ("scatter",)
     starved_scatter_share = Tolerance(0.97, "of the signal",
         "Where the estimated scatter is larger, almost no primary is left.")
     max_starved_share = Tolerance(0.02, "of the shadow",
         "A few such nodes lie behind dense details, but more mean that the scatter is overestimated.")
+    scatter_error = Tolerance(0.02, "of the scatter",
+        "The estimate typically misses a node by this much. With the noise, that gives each ray's error.")
+    lost_line_error = Tolerance(0.5, "line integral",
+        "A ray with a larger error is hardly used, and does no more harm.")
+    shortest_line_integral = Tolerance(1.0, "line integral",
+        "The errors are set against the mean line integral, or this if it is more. The noise of a faint "
+        "object is plain to see, and is no fault.")
+    max_density_error = Tolerance(0.015, "of the density",
+        "If the rays' errors may put the densities further off, that is warned of.")
+
+
+class FitTolerances(ToleranceGroup):
+    """These judge how well the final model explains the data, and whether the image has settled."""
+
+    codes = ("misfit", "convergence", "coarse")
+    shadow_line_integral = Tolerance(0.1, "line integral",
+        "Only nodes above this are judged, because air fits any image.")
     max_median_misfit = Tolerance(0.03, "line integral",
         "The median misfit of a sound scan is smaller than this plus its noise.")
     min_voxels_per_radius = Tolerance(11.0, "voxels in the object's radius",

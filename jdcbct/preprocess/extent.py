@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, sparse
@@ -41,6 +40,8 @@ _RIM_RADIUS = 0.9  # and the slice is held below that density outside this
 _STEPS_PER_RADIUS = 8
 _STEP_SLACK = 0.02
 _VOXEL_SLACK = 0.01
+# In z, y and x. The outline has a margin, but a long body's end slices would make up for all that is missed.
+_MAY_MISS_VOXELS = (0.3, 1.0, 1.0)
 
 
 class Extent(NamedTuple):
@@ -136,12 +137,13 @@ def working_domain(grid: Grid, coverage: Coverage, extent: Extent) -> Grid:
 def _added_voxels(
     grid: Grid, axis: int, needed_mm: Float[np.ndarray, " 2"], grown_mm: Float[np.ndarray, " 2"]
 ) -> tuple[int, int]:
-    """The voxels to add below and above along one axis. None are if the grid misses by under a voxel."""
+    """The voxels to add below and above along one axis. None are if the grid misses by very little."""
     voxel_mm = grid.voxel_size[axis]
     half_mm = grid.shape[axis] * voxel_mm / 2
     low_mm = grid.center[axis] - half_mm
     high_mm = grid.center[axis] + half_mm
-    if needed_mm[0] >= low_mm - voxel_mm and needed_mm[1] <= high_mm + voxel_mm:
+    may_miss_mm = _MAY_MISS_VOXELS[axis] * voxel_mm
+    if needed_mm[0] >= low_mm - may_miss_mm and needed_mm[1] <= high_mm + may_miss_mm:
         return 0, 0
     missing_mm = np.array([low_mm - grown_mm[0], grown_mm[1] - high_mm])
     below, above = np.maximum(np.ceil(missing_mm / voxel_mm - _VOXEL_SLACK), 0)
@@ -224,7 +226,7 @@ def _fan_beam_matrix(
     nodes: Geometry, x_mm: Float[np.ndarray, " cells"], y_mm: Float[np.ndarray, " cells"], cell_mm: float
 ) -> sparse.csr_array:
     """The path in mm through each cell, [view × column, cell], with a triangular footprint on the panel."""
-    on_panel_mm, magnification = map(np.asarray, jax.jit(onto_columns)(nodes, x_mm, y_mm, cell_mm))
+    on_panel_mm, magnification = map(np.asarray, onto_columns(nodes, x_mm, y_mm, cell_mm))
     footprint_mm = np.maximum(cell_mm * magnification, nodes.pixel_size[1])[:, None]
     from_ray_mm = np.abs(on_panel_mm[:, None] - nodes.pixel_offsets(1)[..., None])
     triangle = np.maximum(1 - from_ray_mm / footprint_mm, 0)

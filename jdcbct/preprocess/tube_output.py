@@ -11,6 +11,7 @@ from jdcbct.data.scan import Scan
 from jdcbct.data.tolerances import FlatTolerances, TubeOutputTolerances
 
 _BRIGHTEST_NODES_PERCENTILE = 98
+_EDGE_WEIGHT = 0.02
 _MEDIAN_TO_DEVIATION = 1.48  # for the sizes of normal errors
 
 
@@ -43,8 +44,8 @@ def find_tube_output(
 
     nodes = np.nan_to_num(transmission).reshape(len(transmission), -1)
     plateau = _brightest_plateau(nodes, node_noise)
-    plateau_size = np.maximum(plateau.sum(1), 1)
-    level = (nodes * plateau).sum(1) / plateau_size
+    weight = _clear_of_shadow(plateau.reshape(transmission.shape))
+    level = (nodes * weight.reshape(nodes.shape)).sum(1)
 
     is_wide = plateau.mean(1) >= TubeOutputTolerances.min_plateau_share
     is_bright = (level > TubeOutputTolerances.min_plateau_level * np.median(level)) & (level > 0)
@@ -56,8 +57,7 @@ def find_tube_output(
 
     views = np.arange(len(nodes))
     in_every_view = np.interp(views, views[is_open], level[is_open]).astype(np.float32)
-    weight = plateau * is_open[:, None] / plateau_size[:, None]
-    node_weight = weight.reshape(transmission.shape).astype(np.float32)
+    node_weight = (weight * is_open[:, None, None]).astype(np.float32)
     by_angle = level[is_open][np.argsort(angles_deg[is_open])]
     jitters = _jitters(by_angle, node_noise)
     is_dim = by_angle.min() < TubeOutputTolerances.min_steady_level
@@ -72,6 +72,13 @@ def _brightest_plateau(
     top = np.percentile(nodes, _BRIGHTEST_NODES_PERCENTILE, axis=1, keepdims=True)
     depth = TubeOutputTolerances.plateau_depth + TubeOutputTolerances.plateau_noise * node_noise
     return np.abs(nodes - top) <= depth * top
+
+
+def _clear_of_shadow(plateau: Bool[np.ndarray, "views r c"]) -> Float[np.ndarray, "views r c"]:
+    """Weights for each view's mean. Nodes at the plateau's edge may be partly shaded, and count little."""
+    inner = ndimage.binary_erosion(plateau, np.ones((1, 3, 3)), border_value=1)
+    weight = inner + _EDGE_WEIGHT * plateau
+    return weight / np.maximum(weight.sum((1, 2), keepdims=True), _EDGE_WEIGHT)
 
 
 def _in_air(

@@ -58,6 +58,7 @@ def onto_columns(
     return (from_source_x * across[0] + from_source_y * across[1]) * magnification, magnification
 
 
+@jax.jit
 def survey(
     geometry: Geometry, field_columns: Float[Array, " 2"] | None = None
 ) -> tuple[Orbit, Float[Array, " views"]]:

@@ -21,8 +21,9 @@ from jdcbct.scatter.panel import collimated_field_mm, panel_centre_mm
 
 # In a reconstructed image, RED below this is haze in the air and scatters nothing.
 AIR_RED = 0.1
-# The same threshold where a couch's foam has to be kept.
+# The same threshold for the mean over a patch of so many voxels a side. It keeps a couch's foam.
 FOAM_RED = 0.025
+_FOAM_VOXELS = 5
 # Finer voxels are averaged up to this size. A surface that is blurred any further scatters too much.
 FINEST_VOXEL_MM = 1.6
 # Averaging leaves at least this many voxels along an axis, so that a small object keeps its shape.
@@ -161,6 +162,14 @@ def _binned(red: Float[Array, "z y x"], grid: Grid, factors: list[int]) -> tuple
     return means, Grid(means.shape, (voxel_mm * factors).tolist(), centre_mm.tolist())
 
 
+def _without_haze(red: Float[Array, "z y x"], air_red: Any) -> Float[Array, "z y x"]:
+    """The image less its faint voxels, unless they fill a patch, as the foam of a couch does."""
+    is_faint = red <= air_red
+    patch = (1, _FOAM_VOXELS, _FOAM_VOXELS)
+    faint_sum = lax.reduce_window(jnp.where(is_faint, red, 0), 0.0, lax.add, patch, (1, 1, 1), "SAME")
+    return jnp.where(is_faint & (faint_sum < FOAM_RED * math.prod(patch)), 0, red)
+
+
 def scattering_body(
     red: Float[Array, "z y x"],
     grid: Grid,
@@ -169,7 +178,7 @@ def scattering_body(
     finest_voxel_mm: float = FINEST_VOXEL_MM,
 ) -> Body:
     """A reconstructed image without the haze in its air, averaged down if its voxels are needlessly fine."""
-    red = jnp.where(red > air_red, red, 0)
+    red = _without_haze(red, air_red)
     factors = []
     for count, size_mm in zip(grid.shape, grid.voxel_size, strict=True):
         factor = min(int(finest_voxel_mm / size_mm), count // _FEWEST_VOXELS)

@@ -9,15 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.interpolate import CubicSpline
 
-from jdcbct._util.fusion import take
 from jdcbct.geometry.views import Geometry
 from jdcbct.projection.orbit import Orbit, survey
 from jdcbct.scatter.smoothing import view_modes
-
-_GUIDE_WIDTHS = (0.06, 0.15, 0.4)  # the standard deviations of the guides' kernels, over the panel's side
-_ESCAPE_POWER = 0.8  # of a ray's transmission; its scatter finds shorter ways out than the ray itself
-_DARKEST = 1e-5  # transmission
-_RIDGE = 0.01  # the guides are much alike, so their shares are held small
 
 
 class ScatterViews(eqx.Module):
@@ -30,47 +24,9 @@ class ScatterViews(eqx.Module):
     modes: tuple
     """For smoothing over them, from `view_modes`."""
 
-    def to_all_views(self, scatter: Float[Array, "k r c"]) -> Float[Array, "views r c"]:
-        """Interpolate the scatter of the few views to all of the scan's."""
-        return jnp.maximum(jnp.tensordot(self.weights, scatter, 1, precision="highest"), 0)
-
-    def guided_to_all_views(
-        self,
-        scatter: Float[Array, "k r c"],
-        guides: Float[Array, "guides views r c"],
-        signal: Float[Array, "views r c"],
-    ) -> Float[Array, "views r c"]:
-        """The same, with the quick changes between those views taken from rough estimates of every view.
-
-        Scatter changes quickly where a gap opens, as between an arm and the chest. Each guide's share is
-        fitted to the bends of the few views' scatter, relative to their `signal`.
-        """
-        known = take(guides.swapaxes(0, 1), self.views).swapaxes(0, 1)
-        weight = scatter / (jnp.maximum(take(signal, self.views), scatter) ** 2 + 1e-20)
-        bends = jnp.diff(jnp.concatenate([known, scatter[None]]), 2, axis=1) * weight[1:-1]
-        products = jnp.einsum("avrc,bvrc->ab", bends[:-1], bends, precision="highest")
-        normal = products[:, :-1]
-        normal = normal + jnp.diag(_RIDGE * jnp.diag(normal) + 1e-20)
-        shares = jnp.linalg.solve(normal, products[:, -1])
-        guide = jnp.tensordot(shares, guides, 1, precision="highest")
-        rest = jnp.tensordot(self.weights, scatter - take(guide, self.views), 1, precision="highest")
-        return jnp.maximum(guide + rest, 0)
-
-
-def pencil_guides(
-    primary: Float[Array, "views r c"], open_signal: Float[Array, "r c"]
-) -> Float[Array, "guides views r c"]:
-    """Rough scatter in every view, but for a factor: what each ray sends forward, spread by a few kernels."""
-    transmission = jnp.maximum(primary / jnp.maximum(open_signal, 1e-15), _DARKEST)
-    sent = -open_signal * jnp.log(transmission) * transmission**_ESCAPE_POWER
-    over_rows, over_columns = map(_kernels, open_signal.shape)
-    return jnp.einsum("gar,vrc,gcb->gvab", over_rows, sent, over_columns, precision="highest")
-
-
-def _kernels(count: int) -> Float[np.ndarray, "guides count count"]:
-    position = np.arange(count) / count
-    in_widths = (position[:, None] - position) / np.array(_GUIDE_WIDTHS)[:, None, None]
-    return np.exp(-(in_widths**2) / 2).astype(np.float32)
+    def to_all_views(self, scatter: Float[Array, "k r c"], known: Any = 0.0) -> Float[Array, "views r c"]:
+        """Interpolate the few views' scatter to all views, and add a part that is `known` in them all."""
+        return jnp.maximum(known + jnp.tensordot(self.weights, scatter, 1, precision="highest"), 0)
 
 
 def along_orbit(geometry: Geometry, orbit: Orbit) -> Float[np.ndarray, " views"]:

@@ -28,7 +28,7 @@ from jdcbct.solver.schedule import Schedule
 from jdcbct.solver.stages import DriftStage, ImageStage, Refine, ScatterStage, Stage
 from jdcbct.solver.updates.sart import WeightedSart
 
-_COARSE_EVIDENCE = 1.8  # a power; on coarse voxels anatomy alone sharpens the histogram by up to 1.055
+_COARSE_EVIDENCE = 2.2  # a power; on coarse voxels anatomy alone sharpens the histogram by up to 1.055
 _STABLE_PULL = 0.07  # of the prior
 _FEWEST_SUBSETS_TO_PAIR = 20
 _LARGEST_SUBSET_TO_PAIR = 12

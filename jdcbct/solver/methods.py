@@ -13,9 +13,9 @@ from jdcbct.solver.updates.sart import WeightedSart
 def default_method(overhang_mm: float = OVERHANG_MM) -> Method:
     """Cheap rounds settle the image, the drift and the unseen matter. Scatter is then computed in full."""
     steps = Schedule(
-        passes=[0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 1, 0.5, 0.5],
-        relaxation=[0.9, 0.9, 0.8, 0.8, 0.7, 0.6, 0.5, 0.4, 0.28, 0.15],
-        effort=[*[0.04] * 5, 1, 1, 0, 0, 0],
+        passes=[0.5, 0.5, 1, 1, 1, 1, 1, 1, 0.5, 0.5],
+        relaxation=[0.9, 0.9, 0.9, 0.9, 0.8, 0.7, 0.6, 0.4, 0.28, 0.15],
+        effort=[0.04, 0.04, 0.04, 0.04, 0.2, 1, 1, 0, 0, 0],
         settled_below=[0, 0, 0, 0, 0, 0, 0.015, 0, 0, 0],
         most_subsets=[*[30] * 8, MAX_VIEWS, MAX_VIEWS],
         rough=[1, 1, 0, 0, 0, 0, 0, 0, 0, 0],

@@ -7,7 +7,10 @@ import pytest
 
 import jdcbct
 from experiments import faults
+from jdcbct.checks.after_image.dark_rays import check_dark_rays, error_of_dark_rays
 from jdcbct.checks.after_image.densities import doubts_about_materials
+from jdcbct.checks.after_image.evidence import ImageEvidence
+from jdcbct.checks.after_image.stray_signal import check_spectrum
 from jdcbct.checks.diagnosis import check_reconstruction
 from jdcbct.checks.scan import doubts_about_scan
 from jdcbct.data.doubts import warned
@@ -135,3 +138,32 @@ def test_a_scan_of_air_is_named_despite_noise_and_a_faint_shadow():
     counts = np.random.default_rng(0).poisson(flat * np.linspace(1, 0.97, 40), (50, *flat.shape))
     assert "empty" in found(jdcbct.Scan(np.float32(counts), flat, geometry, blocks.BEAM))
     assert "empty" not in found(blocks.ball_scan(geometry))
+
+
+@pytest.mark.parametrize(("times_the_primary", "is_warned_of"), [(0.5, False), (5.0, True)])
+def test_scatter_that_drowns_the_primary_is_warned_of_with_its_error(times_the_primary, is_warned_of):
+    primary = jdcbct.shrink(SCAN.data, (32, 32))
+    scatter = times_the_primary * primary
+    reconstruction = reconstruction_of(
+        SCAN, corrected=primary + scatter, measured=primary + scatter, scatter=scatter
+    )
+    evidence = ImageEvidence(reconstruction)
+    # Every ray is in doubt by 2% of its scatter, and the balls' mean line integral is about 2.
+    assert error_of_dark_rays(evidence) == pytest.approx(0.02 * times_the_primary / 2, rel=0.25)
+    assert warned(check_dark_rays(evidence)) == ["scatter"] * is_warned_of
+
+
+@pytest.mark.parametrize(("read_as", "cause"), [(1.0, []), (1 / 1.15, ["spectrum"])])
+def test_a_bright_open_beam_is_blamed_on_the_spectrum_only_if_the_densities_agree(read_as, cause):
+    """A small level brightens the open beam as more scatter would, and leaves the densities nearly right."""
+    scan, scatter = scattered()
+    reconstruction = reconstruction_of(scan, scatter=jdcbct.shrink(scatter, (32, 32)) / 1.15)
+    reconstruction = dataclasses.replace(reconstruction, red=read_as * reconstruction.red)
+    assert warned(check_spectrum(ImageEvidence(reconstruction))) == cause
+
+
+def test_the_thin_edge_of_a_couch_that_leaves_the_view_is_noticed():
+    data = SCAN.data.copy()
+    data[10:15, :, -3:] *= np.exp(-0.11)
+    assert reconstruction_of(dataclasses.replace(SCAN, data=data)).extent.truncated
+    assert not reconstruction_of(SCAN).extent.truncated

@@ -72,29 +72,46 @@ def test_a_truncated_body_has_no_dark_ring_and_its_warning_says_how_far_off_it_m
     assert abs(water - 1) < stated_error(message) < 0.06
 
 
-@pytest.mark.slow
-def test_a_lit_length_that_the_data_hardly_tell_is_warned_of_with_its_error():
-    grid = jdcbct.Grid((1, 50, 80), (90.0, 3.0, 3.0))
+def oval(half_axes_mm, length_mm):
+    grid = jdcbct.Grid((1, 70, 110), (length_mm, 3.0, 3.0))
     y, x = np.ix_(grid.coordinates(1), grid.coordinates(2))
-    oval = jdcbct.simulate.volume_phantom(np.float32(np.hypot(x / 115, y / 70) < 1)[None], grid)
+    inside = np.hypot(x / half_axes_mm[0], y / half_axes_mm[1]) < 1
+    return jdcbct.simulate.volume_phantom(np.float32(inside)[None], grid)
+
+
+def oval_in_a_tall_beam(length_mm):
     geometry = jdcbct.Geometry.circular(np.arange(90) * 4.0, 800, 1100, (8, 96), 4.2)
-    field_mm = [-150, 150, -202, 202]
-    scan, truth = jdcbct.simulate_scan(oval, geometry, blocks.BEAM, field_mm=field_mm, voxel_mm=2.0)
+    phantom = oval((115, 70), length_mm)
+    return jdcbct.simulate_scan(phantom, geometry, blocks.BEAM, field_mm=[-150, 150, -202, 202], voxel_mm=2.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length_mm", [90.0, 400.0])
+def test_the_lit_length_is_fitted(length_mm):
+    """The long body scatters over twice as much as the short one, and the rows show 24 mm of either."""
+    scan, truth = oval_in_a_tall_beam(length_mm)
     result = jdcbct.reconstruct(scan)
+    assert result.scatter[truth.views].mean() == pytest.approx(truth.scatter.mean(), rel=0.04)
+    assert abs(jdcbct.score(result, truth)["bias"]) < 0.6
+    np.testing.assert_allclose(result.red[:, 44:52, 44:52].mean((1, 2)), 1, atol=0.01)
+    assert result.additive_level == 0 and not result.status.warnings
+
+
+@pytest.mark.slow
+def test_a_lit_length_that_a_drifting_tube_hides_is_warned_of_with_its_error():
+    scan, truth = oval_in_a_tall_beam(90.0)
+    output = np.float32(np.linspace(1.02, 0.98, 90))[:, None, None]
+    result = jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data * output))
     [warning] = result.status.warnings
     assert warning.code == "length"
-    assert abs(jdcbct.score(result, truth)["bias"]) / 100 < 1.5 * stated_error(warning.message) < 0.15
-    assert result.additive_level == 0
+    assert abs(jdcbct.score(result, truth)["bias"]) / 100 < 2 * stated_error(warning.message) < 0.15
 
 
 @pytest.mark.slow
 def test_a_missing_dark_field_behind_a_bowtie_is_removed_from_the_flat_field_too():
-    grid = jdcbct.Grid((1, 70, 110), (120.0, 3.0, 3.0))
-    y, x = np.ix_(grid.coordinates(1), grid.coordinates(2))
-    oval = jdcbct.simulate.volume_phantom(np.float32(np.hypot(x / 160, y / 100) < 1)[None], grid)
     geometry = jdcbct.Geometry.circular(np.arange(90) * 4.0, 800, 1100, (24, 96), 5.5)
     beam = dataclasses.replace(blocks.BEAM, bowtie_mm=35 * np.linspace(-1, 1, 96) ** 2)
-    scan, truth = jdcbct.simulate_scan(oval, geometry, beam, voxel_mm=2.5)
+    scan, truth = jdcbct.simulate_scan(oval((160, 100), 120.0), geometry, beam, voxel_mm=2.5)
     dark = 0.005 * scan.flat.max()
     result = jdcbct.reconstruct(dataclasses.replace(scan, data=scan.data + dark, flat=scan.flat + dark))
     assert result.additive_level == pytest.approx(0.005, rel=0.1)

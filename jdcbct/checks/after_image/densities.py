@@ -11,6 +11,7 @@ from jdcbct.checks.image_doubts import doubts_about_volume
 from jdcbct.data.doubts import Doubt, Finding, Skipped
 from jdcbct.data.tolerances import MaterialTolerances
 from jdcbct.physics.curve import Curve
+from jdcbct.physics.materials import Material
 from jdcbct.projection.coverage import determined
 
 _MOST_VOXELS = 2e6  # a larger image is sampled in evenly spaced slices
@@ -57,16 +58,11 @@ def doubts_about_materials(
     if len(uniform_red) < MaterialTolerances.min_voxels:
         return [Skipped("materials", "too little of the image is even")]
 
-    # Lung has any density, so it vouches for none.
-    materials = [material for material in curve.materials if "lung" not in material.name.lower()]
-    if not materials:
-        materials = list(curve.materials)
-    known_red = np.array([material.red for material in materials])
-    from_nearest = np.abs(uniform_red[:, None] / known_red - 1).min(1)
-    recognised = from_nearest < MaterialTolerances.max_density_error
-    if np.average(recognised, weights=uniform_red) >= MaterialTolerances.min_recognised_mass:
+    if _is_recognised(uniform_red, curve):
         return []
 
+    materials = _materials_of_known_density(curve)
+    known_red = np.array([material.red for material in materials])
     median_red = float(np.quantile(uniform_red, 0.5, weights=uniform_red, method="inverted_cdf"))
     nearest = materials[np.abs(np.log(median_red / known_red)).argmin()]
     error = median_red / nearest.red - 1
@@ -81,6 +77,30 @@ def doubts_about_materials(
     if abs(error) > MaterialTolerances.max_error_with_right_beam:
         return [Doubt("beam", message)]
     return [Doubt("materials", message)]
+
+
+def densities_rule_out(evidence: ImageEvidence, factor: float) -> bool:
+    """Whether the image has the densities of the curve's materials, and would not, times this `factor`."""
+    reconstruction = evidence.reconstruction
+    in_view = determined(reconstruction.domain, reconstruction.cleaned.coverage)
+    uniform_red = _red_in_uniform_regions(reconstruction.red, in_view)
+    if len(uniform_red) < MaterialTolerances.min_voxels:
+        return False
+    curve = reconstruction.curve
+    return _is_recognised(uniform_red, curve) and not _is_recognised(factor * uniform_red, curve)
+
+
+def _materials_of_known_density(curve: Curve) -> list[Material]:
+    """Lung has any density, so it vouches for none."""
+    solids = [material for material in curve.materials if "lung" not in material.name.lower()]
+    return solids or list(curve.materials)
+
+
+def _is_recognised(uniform_red: Float[np.ndarray, " n"], curve: Curve) -> bool:
+    known_red = np.array([material.red for material in _materials_of_known_density(curve)])
+    from_nearest = np.abs(uniform_red[:, None] / known_red - 1).min(1)
+    recognised = from_nearest < MaterialTolerances.max_density_error
+    return bool(np.average(recognised, weights=uniform_red) >= MaterialTolerances.min_recognised_mass)
 
 
 def _red_in_uniform_regions(

@@ -9,7 +9,7 @@ from jdcbct.checks.after_image.residuals import PatternFit, Residuals, fit_in_op
 from jdcbct.checks.check import codes_found_in
 from jdcbct.checks.reconstructed import Reconstructed
 from jdcbct.data.doubts import Finding
-from jdcbct.data.tolerances import ResidualTolerances
+from jdcbct.data.tolerances import FitTolerances, ResidualTolerances
 
 
 class ImageEvidence:
@@ -35,6 +35,12 @@ class ImageEvidence:
     def residuals(self) -> Residuals:
         """The data and the final model at the nodes."""
         return residuals_of(self.reconstruction)
+
+    @functools.cached_property
+    def shadow(self) -> Bool[np.ndarray, "views r c"]:
+        """The lit nodes that lie behind the object."""
+        lines = self.reconstruction.cleaned.inspection.lines
+        return self.residuals.lit & (lines > FitTolerances.shadow_line_integral)
 
     @functools.cached_property
     def open_beam(self) -> Bool[np.ndarray, "views r c"]:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 
 from jdcbct.checks.after_image.evidence import ImageEvidence
 from jdcbct.checks.reconstructed import Reconstructed
@@ -25,24 +24,6 @@ def check_convergence(evidence: ImageEvidence) -> Iterator[Finding]:
             "convergence",
             f"the image still changed by {reconstruction.last_change_red:.3f} RED in the last iteration; the "
             "data may not fit the stated geometry or beam, or the schedule may be too short",
-        )
-
-
-def check_starved_rays(evidence: ImageEvidence) -> Iterator[Finding]:
-    """Whether the scatter leaves a primary. A method that does not fit sound data is not expected to."""
-    reconstruction = evidence.reconstruction
-    if not reconstruction.fits_data:
-        return
-    shadow = _shadow(evidence)
-    if not shadow.any():
-        return
-    starved = reconstruction.scatter > FitTolerances.starved_scatter_share * reconstruction.measured
-    share = float(np.mean(starved[shadow]))
-    if share > FitTolerances.max_starved_share:
-        yield Doubt(
-            "scatter",
-            f"the scatter estimate takes up the whole signal in {share:.0%} of the shadow; the rays starve, "
-            "or the scanner has an anti-scatter grid or a collimator that the scan file does not state",
         )
 
 
@@ -87,15 +68,9 @@ def _smaller_voxels(reconstruction: Reconstructed) -> str:
 
 def _excessive_misfit(evidence: ImageEvidence) -> float:
     """The median misfit of the line integrals in the shadow, or zero if a sound scan may have as much."""
-    shadow = _shadow(evidence)
+    shadow = evidence.shadow
     if not shadow.any():
         return 0.0
     median_misfit = float(np.median(np.abs(evidence.residuals.misfit)[shadow]))
     noise = evidence.reconstruction.cleaned.inspection.line_noise
     return median_misfit if median_misfit > FitTolerances.max_median_misfit + noise else 0.0
-
-
-def _shadow(evidence: ImageEvidence) -> Bool[np.ndarray, "views r c"]:
-    """The lit nodes that lie behind the object."""
-    lines = evidence.reconstruction.cleaned.inspection.lines
-    return evidence.residuals.lit & (lines > FitTolerances.shadow_line_integral)

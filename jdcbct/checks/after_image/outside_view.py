@@ -18,6 +18,8 @@ from jdcbct.projection.coverage import determined, whole_slices
 _RIM_WIDTH = 0.05
 _DETAIL_OUTSIDE = 0.1
 
+_LENGTH_DEVIATIONS = 1.25  # the standard deviations by which the fitted length may be off
+
 
 def check_truncation(evidence: ImageEvidence) -> Iterator[Finding]:
     """Whether so much lies outside the field of view that it may spoil the densities inside."""
@@ -77,7 +79,7 @@ def check_length(evidence: ImageEvidence) -> Iterator[Finding]:
     if reconstruction.ct_red is not None or not body_is_lit_past_rows(reconstruction):
         return
     residuals = evidence.residuals
-    error = 2 * reconstruction.scatter_spread * residuals.density_error_of(residuals.scatter)
+    error = _LENGTH_DEVIATIONS * reconstruction.scatter_spread * residuals.density_error_of(residuals.scatter)
     if error > TruncationTolerances.max_density_error:
         yield Doubt(
             "length",

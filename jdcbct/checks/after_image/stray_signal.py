@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jdcbct._util.nodes import NODES
+from jdcbct.checks.after_image.densities import densities_rule_out
 from jdcbct.checks.after_image.evidence import ImageEvidence
 from jdcbct.checks.after_image.model_fit import fine_voxel_mm
 from jdcbct.checks.after_image.outside_view import body_is_lit_past_rows
@@ -84,6 +85,8 @@ def check_spectrum(evidence: ImageEvidence) -> Iterator[Finding]:
     excess = _scatter_excess(evidence)
     if abs(excess) > SpectrumTolerances.max_scatter_difference:
         yield Skipped("spectrum", "the open beam is further from the model's than a spectrum can put it")
+    elif excess and densities_rule_out(evidence, 1 + excess):
+        yield Skipped("spectrum", "a small level or the tube's drift has changed the open beam")
     elif _spectrum_looks_wrong(evidence) and not _rows_look_cropped(evidence):
         side = "above" if excess > 0 else "below"
         quality = "harder" if excess > 0 else "softer"

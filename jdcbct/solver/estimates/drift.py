@@ -1,7 +1,8 @@
 """What only the scan itself can tell: an additive level, the tube's output, and the body's lit length.
 
 Dark drift and ghosting add a level to every pixel, and a body that is lit past the stored rows adds scatter.
-Both are fitted to the `consistency` of the data, and the level also to the `histogram` of the image.
+Both are fitted to the `consistency` of the data. The level is also fitted to the `histogram` of the image,
+and the length to the brightness of the open beam.
 """
 
 import dataclasses
@@ -24,10 +25,12 @@ from jdcbct.solver.problem import Problem
 from jdcbct.solver.state import Drift, State, with_stale_scatter
 
 _STEADY_TUBE = 0.002  # the share by which the open beam may miss the model's, even with no scatter
+_BEST_TUBE = 0.0005  # the least standard deviation of its output
+_OPEN_SCATTER_ERROR = 0.04  # the same for the model's scatter there, as a share of it
 # The levels that are tried, as the change that each makes in a dark ray's line integral.
 _TRIAL_LINES = np.float32(np.sinh(np.linspace(-4, 4, 61)) / np.sinh(4) * 2.5)
 _FEWEST_VOXELS = 500
-_BY_CHANCE = 4.2  # over the root of their number: how much sharper a few voxels can seem by chance
+_BY_CHANCE = 3.4  # over the root of their number: how much sharper a few voxels can seem by chance
 _CONSISTENCY_EVIDENCE = 1.9  # a level is believed if it alone divides the squared misfit by this
 _LEAST_MISFIT = 0.2  # squared, in a sound scan's errors; to explain less than this proves nothing
 _INDEPENDENT_MISFITS = 3.0  # the model's own errors are smooth, so the many rays are worth only a few
@@ -61,7 +64,7 @@ class DriftFit(eqx.Module):
         tube_tolerance: The share of the scatter beside the object that the model may miss.
     """
 
-    evidence: Any = 1.05
+    evidence: Any = 1.04
     widest_level: Any = 0.06
     tube_tolerance: Any = 0.25
 
@@ -150,9 +153,14 @@ def _excess_in_open_beam(problem: Problem, exposure: Exposure, scatter: Array) -
     return jnp.where(exposure.shows_open_beam.any(), excess, 0)
 
 
+def _per_level(problem: Problem, exposure: Exposure) -> Float[Array, " views"]:
+    """The share by which a unit level brightens the open beam."""
+    return exposure.in_open_beam(jnp.ones_like(exposure.open_weight), problem.model)
+
+
 def _with_level(problem: Problem, exposure: Exposure, scatter: Array, level: Array) -> Exposure:
     """The exposure with this level. What the open beam does not show of it is in the flat field too."""
-    if_not_in_flat = level * exposure.in_open_beam(jnp.ones_like(scatter), problem.model)
+    if_not_in_flat = level * _per_level(problem, exposure)
     hidden = if_not_in_flat - _excess_in_open_beam(problem, exposure, scatter)
     share = (hidden * if_not_in_flat).mean() / ((if_not_in_flat**2).mean() + _STEADY_TUBE**2)
     return dataclasses.replace(exposure, additive_level=level, level_in_flat=level * jnp.clip(share, 0, 1))
@@ -175,6 +183,30 @@ def _misfit(
     return sample.row_means(jnp.log(sample.predicted * jnp.maximum(open_share, 0.1) / primary))
 
 
+def _scale_in_open_beam(problem: Problem, sample: Sample, length: LitLength) -> tuple[Array, Array]:
+    """The factor on the scatter that the brightness beside the object asks for, and its standard deviation.
+
+    That brightness is also the tube's output, so it counts only as far as the tube seems steady.
+    """
+    exposure = sample.exposure
+    predicted = exposure.in_open_beam(sample.scatter, problem.model).mean()
+    excess = _excess_in_open_beam(problem, exposure, sample.scatter)
+    has_open_beam = jnp.float32(exposure.shows_open_beam) + 1e-9
+    mean_excess = jnp.average(excess, weights=has_open_beam)
+    least, most = length.scatter_range()
+    errors: list[Any] = [
+        _BEST_TUBE,
+        jnp.sqrt(jnp.average((excess - mean_excess) ** 2, weights=has_open_beam)),
+        _OPEN_SCATTER_ERROR * predicted,
+        exposure.additive_level * _per_level(problem, exposure).mean(),
+        # What no length can explain shows how far the tube is off.
+        mean_excess - jnp.clip(mean_excess, (least - 1) * predicted, (most - 1) * predicted),
+    ]
+    error_variance = (jnp.stack(errors) ** 2).sum()
+    variance = length.scatter_spread**2 / (1 + (length.scatter_spread * predicted) ** 2 / error_variance)
+    return 1 + variance * predicted * mean_excess / error_variance, jnp.sqrt(variance)
+
+
 def _fitted_trials(
     problem: Problem, state: State, sample: Sample, levels: Float[Array, " trials"], length: LitLength
 ) -> _Trials:
@@ -189,8 +221,10 @@ def _fitted_trials(
     slope_squared = (slope**2).mean(-1)
     product = (misfit * slope).mean(-1)
     unexplained = (misfit**2).mean(-1) - product**2 / (slope_squared + 1e-12) + _LEAST_MISFIT
-    variance = length.scatter_spread**2 * _INDEPENDENT_MISFITS / unexplained
-    scales = jnp.clip(1 - variance * product / (1 + variance * slope_squared), *length.scatter_range())
+    shown, spread = _scale_in_open_beam(problem, sample, length)
+    variance = spread**2 * _INDEPENDENT_MISFITS / unexplained
+    scales = 1 + (shown - 1 - variance * product) / (1 + variance * slope_squared)
+    scales = jnp.clip(scales, *length.scatter_range())
     remaining = misfit + (scales - 1)[:, None] * slope
-    spreads = length.scatter_spread * lax.rsqrt(1 + variance * slope_squared)
+    spreads = spread * lax.rsqrt(1 + variance * slope_squared)
     return _Trials(levels, scales, spreads, (remaining**2).mean(-1) + _LEAST_MISFIT)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdcbct._util.fusion import take
 from jdcbct._util.gradients import no_gradient
@@ -17,11 +17,11 @@ from jdcbct._util.nodes import NODES, expand
 from jdcbct._util.precision import is_traced
 from jdcbct.forward.counts import total_signal
 from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, OVERHANG_MM, scattering_body
+from jdcbct.scatter.guides import guide_shares, pencil_guides
 from jdcbct.scatter.kernel import fit_kernel, multiple_scatter
 from jdcbct.scatter.monte_carlo import CELLS, transport_view
 from jdcbct.scatter.single import RAYS_PER_BUNDLE, single_scatter_view
 from jdcbct.scatter.smoothing import match_to_tally
-from jdcbct.scatter.views import pencil_guides
 from jdcbct.solver.estimates.drift import DriftFit
 from jdcbct.solver.estimates.length import overhang_past_domain_mm
 from jdcbct.solver.estimates.prediction import primary_predictor
@@ -185,13 +185,29 @@ class HybridScatter(ScatterEstimate):
         self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray
     ) -> Float[Array, "views r c"]:
         problem = as_estimated(problem, state)
-        simulated = self._simulate(problem, state, step, key)
+        skipped = self._skipped_views(problem, step)
+        simulated = self._simulate(problem, state, step, skipped, key)
         measured = problem.exposure.corrected(state.signal, state.scatter, problem.model)
-        if self.held:
-            scatter = self._matched_to_data(problem, simulated, measured, step, key)
-            guides = pencil_guides(measured - state.scatter, open_nodes(problem.model))
-            return problem.scatter_views.guided_to_all_views(scatter, guides, measured)
-        return self._by_fit_alone(problem, simulated, measured, key)
+        if not self.held:
+            return self._by_fit_alone(problem, simulated, measured, key)
+
+        def like_simulated(of_all_views: Array) -> Array:
+            return _filled(take(of_all_views, problem.scatter_views.views), skipped)
+
+        signal = like_simulated(measured)
+        scatter = self._matched_to_data(problem, simulated, signal, step, key)
+        guides = pencil_guides(measured - state.scatter, open_nodes(problem.model))
+        shares = guide_shares(scatter, jax.vmap(like_simulated)(guides), signal)
+        guide = jnp.tensordot(shares, guides, 1, precision="highest")
+        return problem.scatter_views.to_all_views(scatter - like_simulated(guide), guide)
+
+    def _skipped_views(self, problem: Problem, step: Schedule) -> Bool[Array, " k"]:
+        """The data mend a rough or cheap round, so it may leave out every other scatter view."""
+        count = len(problem.scatter_views.views)
+        may_skip = self.held and not problem.batches.fixed_trips and count >= _FEWEST_VIEWS_TO_THIN
+        number = np.arange(count)
+        is_spare = may_skip & (number % 2 == 1) & (number < count - 1)
+        return jnp.asarray(is_spare) & (step.rough | (step.effort < _SLIGHT_EFFORT))
 
     def _by_fit_alone(self, problem: Problem, simulated: _Simulated, measured: Array, key: Any) -> Array:
         """The paper's way: what was learnt from the simulated signal is applied to the measured one."""
@@ -207,12 +223,11 @@ class HybridScatter(ScatterEstimate):
         guide = _predicted(self.fit or _ConstantFit(), problem, simulated, signal, key).astype(jnp.float32)
         multiple = match_to_tally(guide, simulated.multiple, simulated.multiple_error, views.modes)
         scatter = simulated.single + expand(multiple, NODES)
-        ratio = self._measured_over_simulated(
-            take(measured, views.views), simulated.primary, scatter, step.rough
-        )
-        return scatter * ratio
+        return scatter * self._measured_over_simulated(measured, simulated.primary, scatter, step.rough)
 
-    def _simulate(self, problem: Problem, state: State, step: Schedule, key: PRNGKeyArray) -> _Simulated:
+    def _simulate(
+        self, problem: Problem, state: State, step: Schedule, skipped: Array, key: PRNGKeyArray
+    ) -> _Simulated:
         model = state.model(problem)
         region = problem.region
         batches = problem.batches
@@ -236,10 +251,16 @@ class HybridScatter(ScatterEstimate):
                 multiple_error=tally.multiple_error,
             )
 
-        # The ratio to the data mends a rough or cheap round, so it may leave out every other view.
-        if self.held and not batches.fixed_trips and len(views) >= _FEWEST_VIEWS_TO_THIN:
-            return _every_other_view(problem, one_view, step.rough | (step.effort < _SLIGHT_EFFORT))
-        return problem.projections.map_over_devices(one_view, len(views))
+        def nothing(_: Array) -> _Simulated:
+            return _Simulated(*(jnp.zeros(shape, jnp.float32) for shape in (NODES, NODES, CELLS, CELLS)))
+
+        def unless_skipped(number: Array) -> _Simulated:
+            return lax.cond(skipped[number], nothing, one_view, number)
+
+        # A GPU would wait for the host at each branch.
+        simulate = one_view if batches.fixed_trips else unless_skipped
+        simulated = problem.projections.map_over_devices(simulate, len(views))
+        return jax.tree.map(lambda part: _filled(part, skipped), simulated)
 
     def _scattering_body(self, problem: Problem, state: State) -> Any:
         """The image, continued past the beam."""
@@ -290,21 +311,7 @@ def _predicted(
     return fit(total, simulated.multiple, signal, open_nodes(problem.model), problem.geometry.panel_size, key)
 
 
-def _every_other_view(problem: Problem, one_view: Any, wanted: Array) -> _Simulated:
-    """The scatter views. If `wanted`, every other one is not simulated, and is its neighbours' mean."""
-    count = len(problem.scatter_views.views)
-
-    def is_skipped(number: Array) -> Array:
-        return wanted & (number % 2 == 1) & (number < count - 1)
-
-    def nothing(_: Array) -> _Simulated:
-        return _Simulated(*(jnp.zeros(shape, jnp.float32) for shape in (NODES, NODES, CELLS, CELLS)))
-
-    def unless_skipped(number: Array) -> _Simulated:
-        return lax.cond(is_skipped(number), nothing, one_view, number)
-
-    def filled(views: Array) -> Array:
-        skipped = is_skipped(jnp.arange(count, dtype=jnp.int32))[:, None, None]
-        return jnp.where(skipped, (jnp.roll(views, 1, 0) + jnp.roll(views, -1, 0)) / 2, views)
-
-    return jax.tree.map(filled, problem.projections.map_over_devices(unless_skipped, count))
+def _filled(views: Float[Array, "k r c"], skipped: Bool[Array, " k"]) -> Float[Array, "k r c"]:
+    """The scatter views, with the mean of its neighbours in place of each skipped one."""
+    between = (jnp.roll(views, 1, 0) + jnp.roll(views, -1, 0)) / 2
+    return jnp.where(skipped[:, None, None], between, views)
