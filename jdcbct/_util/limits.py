@@ -27,12 +27,11 @@ def check_magnitude(value: float, name: str) -> None:
         )
 
 
-def check_voxel_size(size_mm: float) -> None:
+def check_voxel_size(size_mm: float, name: str = "voxel size") -> None:
     """Refuse a voxel size that must be in the wrong unit."""
     if not MIN_VOXEL_MM <= size_mm <= MAX_VOXEL_MM:
         raise InputError(
-            f"the voxel size must be from {MIN_VOXEL_MM:g} to {MAX_VOXEL_MM:g} mm, not {size_mm}; "
-            "check its unit"
+            f"the {name} must be from {MIN_VOXEL_MM:g} to {MAX_VOXEL_MM:g} mm, not {size_mm}; check its unit"
         )
 
 

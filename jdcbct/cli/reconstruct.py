@@ -210,6 +210,8 @@ class _PrintingObserver(Observer):
         shape = " × ".join(str(count) for count in result.grid.shape)
         slice_mm, _, across_mm = result.grid.voxel_size
         size = f"{across_mm:g} mm" + (f" in slices of {slice_mm:g} mm" if slice_mm != across_mm else "")
+        if result.settings.get("smoothing_mm"):
+            size += f", smoothed by {result.settings['smoothing_mm']:g} mm"
         status = with_doubts(result, self._raised).status
         print(
             f"wrote {result_path}: {shape} voxels of {size}, {status.iterations} "

@@ -23,6 +23,7 @@ _GRID_STEP_VOXELS = 8
 _SMALL_GRID_VOXELS = 32
 # A slice is whole if it has this share of the determined area of the best one.
 _WHOLE_SLICE_SHARE = 0.9
+_MOST_SLICES_IN_ROW = 10
 
 
 class Coverage(NamedTuple):
@@ -86,9 +87,10 @@ def default_grid(
         shape: The number of voxels along z, y and x. The grid is then centred on the isocentre.
         slice_thickness: The voxels' size along z, in mm; by default the same as across.
     """
-    for size_mm in (voxel_size, slice_thickness):
-        if size_mm is not None:
-            check_voxel_size(size_mm)
+    if voxel_size is not None:
+        check_voxel_size(voxel_size)
+    if slice_thickness is not None:
+        check_voxel_size(slice_thickness, "slice thickness")
     geometry = geometry.upright()
     covered = coverage(geometry)
     low_mm, high_mm = covered.heights(covered.source_to_axis)
@@ -100,17 +102,16 @@ def default_grid(
             f"the voxel size, {voxel_size:g} mm, is over the field of view, {extent_mm.max():.3g} mm; "
             "check its unit"
         )
-    if slice_thickness is not None and slice_thickness > 1.01 * max(extent_mm[0], voxel_size):
-        raise InputError(
-            f"slices of {slice_thickness:g} mm are thicker than the {extent_mm[0]:.3g} mm that the rows see; "
-            "ask for thinner ones"
-        )
+    if slice_thickness is not None:
+        _check_slice_thickness(slice_thickness, extent_mm[0], voxel_size, geometry)
     across_mm = float(f"{voxel_size:.5g}")
     voxel_mm = np.array([slice_thickness or across_mm, across_mm, across_mm])
     if shape is not None:
         return Grid(shape, voxel_mm.tolist())
 
     counts = np.maximum(np.ceil(extent_mm / voxel_mm - 0.01), 1)  # rounding must not add a voxel
+    if voxel_mm[0] > across_mm:
+        counts[0] = max(round(extent_mm[0] / voxel_mm[0]), 1)  # no thick slice lies mostly outside the beam
     centre_mm = (low_mm + high_mm) / 2
     if counts[0] > _SMALL_GRID_VOXELS:
         step_mm = _GRID_STEP_VOXELS * voxel_mm[0]
@@ -118,6 +119,20 @@ def default_grid(
     in_steps = _GRID_STEP_VOXELS * np.ceil(counts / _GRID_STEP_VOXELS)
     counts = np.where(counts > _SMALL_GRID_VOXELS, in_steps, counts)
     return Grid([int(count) for count in counts], voxel_mm.tolist(), (centre_mm, 0, 0))
+
+
+def _check_slice_thickness(thickness_mm: float, seen_mm: float, voxel_mm: float, geometry: Geometry) -> None:
+    if thickness_mm > 1.01 * max(seen_mm, voxel_mm):
+        raise InputError(
+            f"slices of {thickness_mm:g} mm are thicker than the {seen_mm:.3g} mm that the rows see; "
+            "ask for thinner ones"
+        )
+    row_mm = float(geometry.pixel_at_axis[0])
+    if thickness_mm < min(row_mm, voxel_mm) / _MOST_SLICES_IN_ROW:
+        raise InputError(
+            f"slices of {thickness_mm:g} mm are far thinner than a row, which is {row_mm:.3g} mm high at the "
+            "axis; check the unit of the slice thickness"
+        )
 
 
 def _default_voxel_mm(geometry: Geometry, extent_mm: np.ndarray, shape: Sequence[int] | None) -> float:

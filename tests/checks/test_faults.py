@@ -156,8 +156,9 @@ def test_scatter_that_drowns_the_primary_is_warned_of_with_its_error(times_the_p
 @pytest.mark.parametrize(("read_as", "cause"), [(1.0, []), (1 / 1.15, ["spectrum"])])
 def test_a_bright_open_beam_is_blamed_on_the_spectrum_only_if_the_densities_agree(read_as, cause):
     """A small level brightens the open beam as more scatter would, and leaves the densities nearly right."""
-    scan, scatter = scattered()
-    reconstruction = reconstruction_of(scan, scatter=jdcbct.shrink(scatter, (32, 32)) / 1.15)
+    scatter = jdcbct.shrink(scattered()[1], (32, 32))
+    signal = jdcbct.shrink(SCAN.data, (32, 32)) + scatter + 0.15 * scatter[..., 0].mean()
+    reconstruction = reconstruction_of(SCAN, scatter=scatter, corrected=signal)
     reconstruction = dataclasses.replace(reconstruction, red=read_as * reconstruction.red)
     assert warned(check_spectrum(ImageEvidence(reconstruction))) == cause
 

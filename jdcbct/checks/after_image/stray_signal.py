@@ -85,7 +85,7 @@ def check_spectrum(evidence: ImageEvidence) -> Iterator[Finding]:
     excess = _scatter_excess(evidence)
     if abs(excess) > SpectrumTolerances.max_scatter_difference:
         yield Skipped("spectrum", "the open beam is further from the model's than a spectrum can put it")
-    elif excess and densities_rule_out(evidence, 1 + excess):
+    elif _is_drift(evidence, excess):
         yield Skipped("spectrum", "a small level or the tube's drift has changed the open beam")
     elif _spectrum_looks_wrong(evidence) and not _rows_look_cropped(evidence):
         side = "above" if excess > 0 else "below"
@@ -202,6 +202,13 @@ def _scatter_model_error(evidence: ImageEvidence, difference: float) -> float:
         return error
     geometry = evidence.scan.geometry
     return error + SpectrumTolerances.overhang_error_mm / (geometry.panel_size[0] * geometry.scale_at_axis)
+
+
+def _is_drift(evidence: ImageEvidence, excess: float) -> bool:
+    """Whether an excess in the open beam has neither the shape of scatter nor a spectrum's effect on RED."""
+    by_shape = evidence.scatter_fit.amount
+    is_even = abs(by_shape) < abs(by_shape - excess)
+    return is_even and densities_rule_out(evidence, 1 + excess)
 
 
 def _spectrum_looks_wrong(evidence: ImageEvidence) -> bool:

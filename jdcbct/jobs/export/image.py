@@ -38,6 +38,12 @@ class ExportImage(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
 
 
+def history_of(result: Result) -> str:
+    """How the result was made, in words."""
+    smoothing_mm = result.settings.get("smoothing_mm")
+    return f"{HISTORY}, smoothed by {smoothing_mm} mm" if smoothing_mm else HISTORY
+
+
 def determined_voxels(result: Result) -> Bool[np.ndarray, "z y x"]:
     """Those that the scan of `result` determines; all of them, if it does not record which."""
     if result.determined is None:
@@ -58,5 +64,5 @@ def on_own_grid(result: Result, quantity: Quantity, position: str) -> ExportImag
     undetermined, _ = along_patient_axes(~determined_voxels(result), voxels_to_patient)
     values = red if quantity is ELECTRON_DENSITY else by_planes(quantity.from_red, red)  # RED needs no copy
     return ExportImage(
-        values=values, undetermined=undetermined, to_mm=to_mm, position=position, history=HISTORY
+        values=values, undetermined=undetermined, to_mm=to_mm, position=position, history=history_of(result)
     )

@@ -7,7 +7,7 @@ from jdcbct.data.planning_ct import PlanningCt, Registration
 from jdcbct.data.result import Result
 from jdcbct.data.tolerances import ExportTolerances
 from jdcbct.io.volumes.volume import position_in, to_patient
-from jdcbct.jobs.export.image import HISTORY, ExportImage, determined_voxels
+from jdcbct.jobs.export.image import ExportImage, determined_voxels, history_of
 from jdcbct.jobs.export.quantity import Quantity
 from jdcbct.jobs.export.resampling import resampled_slices
 from jdcbct.jobs.planning_ct.density import converted, doubts_about_table
@@ -82,7 +82,7 @@ def on_ct_grid(result: Result, quantity: Quantity, position: str, ct: PlanningCt
         missed_voxels += int((matter & undetermined[index] & (red < _EMPTY_RED)).sum())
 
     doubts += _doubts_about_missed_matter(missed_voxels, matter_voxels, ct)
-    history = f"{HISTORY}, registered to a CT with an agreement of {registration.agreement:.2f}"
+    history = f"{history_of(result)}, registered to a CT with an agreement of {registration.agreement:.2f}"
     if fill:
         doubts += doubts_about_table(ct)
         history += " and filled from it where the scan does not determine the image"

@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import gc
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +20,10 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "finish": _QUICKEST,
 }
 
+_MAPPINGS = Path("/proc/self/maps")
+_MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
+_CROWDED_SHARE = 0.7
+
 # XLA drops options from time to time, and then refuses them by name. Each is found out once.
 _dropped: set[str] = set()
 
@@ -26,6 +32,21 @@ def _return_freed_memory() -> None:
     """glibc would keep the gigabyte that the compiler frees, and large arrays are not taken from that."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # other C libraries have no such call
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def make_room_for_code() -> None:
+    """Drop JAX's compiled code if Linux would soon refuse to map any more, which aborts the process.
+
+    Each new shape of scan takes some 5,000 mappings, and the usual limit is 65,530.
+    """
+    try:
+        limit = int(_MAPPING_LIMIT.read_text(encoding="ascii"))
+        mappings = _MAPPINGS.read_bytes().count(b"\n")
+    except (OSError, ValueError):  # not Linux
+        return
+    if mappings > _CROWDED_SHARE * limit:
+        jax.clear_caches()
+        gc.collect()
 
 
 def compile_stage(lowered: Any, stage_name: str, platform: str) -> Any:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding
 
 from jdcbct.data.result import History
 from jdcbct.jobs.reconstruct.checkpoints import Checkpoints
-from jdcbct.jobs.reconstruct.compiling import compile_stage
+from jdcbct.jobs.reconstruct.compiling import compile_stage, make_room_for_code
 from jdcbct.jobs.reconstruct.progress import ProgressBar
 from jdcbct.solver.inputs.sharing import EVERYWHERE, fetch, replicate, share
 from jdcbct.solver.loop import Driver, Iteration
@@ -59,6 +59,7 @@ class _Programs:
     """
 
     def __init__(self, plan: Plan, key: Any, mesh: Mesh):
+        make_room_for_code()
         self._mesh = mesh
         self._compiled: dict[int, Future] = {}
         self._untraced = self._trace(plan, key)

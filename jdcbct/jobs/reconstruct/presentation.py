@@ -1,6 +1,6 @@
 """What a user may ask of the image's look: thicker slices, and less noise.
 
-Both are applied to the finished image, so neither changes the scatter, the warnings or a region's mean.
+Both are applied to the finished image, after its checks.
 """
 
 import dataclasses
@@ -40,11 +40,13 @@ def thin_slices(grid: Grid, geometry: Geometry) -> Grid:
 
 
 def require_smoothing(smoothing_mm: float, grid: Grid) -> None:
-    widest_mm = _WIDEST_SMOOTHING_VOXELS * max(grid.voxel_size[1:])
-    if not (isinstance(smoothing_mm, Real) and 0 <= smoothing_mm <= widest_mm):
+    if not (isinstance(smoothing_mm, Real) and smoothing_mm >= 0):
+        raise InputError(f"the smoothing must be a width in mm, or 0 for none, not {smoothing_mm!r}")
+    voxel_mm = max(grid.voxel_size[1:])
+    if smoothing_mm > _WIDEST_SMOOTHING_VOXELS * voxel_mm:
         raise InputError(
-            f"the smoothing must be from 0 to {widest_mm:.3g} mm, which is {_WIDEST_SMOOTHING_VOXELS} "
-            f"voxels, not {smoothing_mm!r}; for more, use larger voxels"
+            f"the smoothing must be at most {_WIDEST_SMOOTHING_VOXELS} voxels of {voxel_mm:g} mm, not "
+            f"{smoothing_mm:g} mm; for more, use larger voxels"
         )
 
 

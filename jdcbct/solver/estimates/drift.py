@@ -119,7 +119,8 @@ class DriftFit(eqx.Module):
         # An object may really be denser at its centre. Signal is believed lost only if the open beam shows
         # that too, or if a background was subtracted that may have been too large.
         exposure = state.exposure(problem)
-        is_dim = _excess_in_open_beam(problem, exposure, state.scatter).mean() < -_STEADY_TUBE
+        excess = _excess_in_open_beam(problem, exposure, state.scatter)
+        is_dim = excess.mean() < -_STEADY_TUBE - excess.std()
         is_possible = (levels >= 0) | is_dim | (background_share(problem.model) > 0)
         # A body that leaves the view is cupped or capped by the guess of its outer part, too.
         has_outline = problem.region.share_in_view(state.red) > _WHOLE_OUTLINE

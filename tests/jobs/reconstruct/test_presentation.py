@@ -5,6 +5,7 @@ import pytest
 
 import jdcbct
 from jdcbct.cli import main
+from jdcbct.jobs.export.image import history_of
 from jdcbct.jobs.reconstruct.presentation import smoothed
 from tests.support import blocks
 
@@ -45,15 +46,24 @@ def test_the_command_takes_both_options(tmp_path):
     assert main(["reconstruct", str(scan_path), "-o", str(result_path), *options]) == 0
     result = jdcbct.read_result(result_path)
     assert result.grid.voxel_size == pytest.approx((10, 5.0909, 5.0909))
-    assert result.red.shape == (17, 40, 40) and result.settings["smoothing_mm"] == 6
+    assert result.red.shape == (16, 40, 40) and result.settings["smoothing_mm"] == 6
+    assert "smoothed by 6" in history_of(result)
 
 
 @pytest.mark.parametrize("smoothing_mm", [-1.0, float("nan"), 500.0])
 def test_an_impossible_smoothing_is_refused(smoothing_mm):
-    with pytest.raises(jdcbct.InputError, match="smoothing must be from 0"):
+    with pytest.raises(jdcbct.InputError, match="smoothing must be"):
         blocks.solved(blocks.ball_scan(blocks.geometry()), smoothing_mm=smoothing_mm)
 
 
-def test_slices_thicker_than_the_cone_are_refused():
-    with pytest.raises(jdcbct.InputError, match="thicker than"):
-        jdcbct.default_grid(blocks.geometry(), slice_thickness=500.0)
+@pytest.mark.parametrize(
+    ("thickness_mm", "cause"), [(500.0, "thicker than"), (0.005, "far thinner"), (-1.0, "slice thickness")]
+)
+def test_an_impossible_slice_thickness_is_refused(thickness_mm, cause):
+    with pytest.raises(jdcbct.InputError, match=cause):
+        jdcbct.default_grid(blocks.geometry(), slice_thickness=thickness_mm)
+
+
+def test_no_thick_slice_lies_mostly_outside_the_beam():
+    """The rows see 163 mm."""
+    assert jdcbct.default_grid(blocks.geometry(), slice_thickness=150.0).shape[0] == 1
