@@ -31,6 +31,12 @@ def mean_matrix(fine: int, coarse: int) -> Float[np.ndarray, "coarse fine"]:
     return (overlap * coarse / fine).astype(np.float32)
 
 
+def gaussian_matrix(count: int, width: float) -> Float[np.ndarray, "count count"]:
+    """Return the blur, with a peak of one, whose standard deviation is the share `width` of all the cells."""
+    position = np.arange(count) / count
+    return np.exp(-((position[:, None] - position) ** 2) / (2 * width**2)).astype(np.float32)
+
+
 def _apply(rows: np.ndarray, field: Any, columns: np.ndarray) -> Any:
     """Return rows · field · columnsᵀ. On a GPU, JAX would round the factors unless it is told not to."""
     if isinstance(field, np.ndarray):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jdcbct._util.nodes import gaussian_matrix
+
 _WIDTHS = (0.06, 0.15, 0.4)  # the standard deviations of the guides' kernels, over the panel's side
 _ESCAPE_POWER = 0.8  # of a ray's transmission; its scatter finds shorter ways out than the ray itself
 _DARKEST = 1e-5  # transmission
@@ -25,9 +27,7 @@ def pencil_guides(
 
 
 def _kernels(count: int) -> Float[np.ndarray, "guides count count"]:
-    position = np.arange(count) / count
-    in_widths = (position[:, None] - position) / np.array(_WIDTHS)[:, None, None]
-    return np.exp(-(in_widths**2) / 2).astype(np.float32)
+    return np.stack([gaussian_matrix(count, width) for width in _WIDTHS])
 
 
 def guide_shares(

@@ -11,6 +11,7 @@ from jdcbct.checks.after_image.dark_rays import check_dark_rays, error_of_dark_r
 from jdcbct.checks.after_image.densities import doubts_about_materials
 from jdcbct.checks.after_image.evidence import ImageEvidence
 from jdcbct.checks.after_image.stray_signal import check_spectrum
+from jdcbct.checks.after_image.tissue import red_in_uniform_regions
 from jdcbct.checks.diagnosis import check_reconstruction
 from jdcbct.checks.scan import doubts_about_scan
 from jdcbct.data.doubts import warned
@@ -80,7 +81,8 @@ def test_scatter_from_beyond_cropped_rows_is_blamed_on_the_field(stated, cause):
 def test_the_bulk_must_lie_near_a_material(red, materials, expected):
     image = np.pad(np.full((6, 20, 20), red, np.float32), 3)
     curve = jdcbct.material_curve(materials) if materials else jdcbct.tissue_curve()
-    assert [each.code for each in doubts_about_materials(image, image >= 0, curve, 0.0)] == expected
+    uniform_red = red_in_uniform_regions(image, image >= 0)
+    assert [each.code for each in doubts_about_materials(uniform_red, curve, 0.0)] == expected
 
 
 @pytest.mark.parametrize(

@@ -92,3 +92,15 @@ def test_a_device_must_hold_its_share_of_the_projections():
     require_volume_memory(grid, [gpu], 2 * 10**9, are_read=True, sharing=4)
     with pytest.raises(jdcbct.InputError, match=r"on the device.*--bin"):
         require_volume_memory(grid, [gpu], 2 * 10**9, are_read=True)
+
+
+@pytest.mark.parametrize("slice_mm", [0.2, 0.5, 5.0])
+def test_the_voxels_that_are_advised_fit_and_are_not_needlessly_coarse(slice_mm):
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 8e9})
+    grid = jdcbct.Grid((round(1000 / slice_mm), 1000, 1000), (slice_mm, 0.5, 0.5))
+    with pytest.raises(jdcbct.InputError) as refusal:
+        require_volume_memory(grid, [gpu])
+    assert ("--slice-thickness" in str(refusal.value)) == (slice_mm != 0.5)
+    voxel_mm = float(re.search(r"--voxel-size ([\d.]+)", str(refusal.value))[1])
+    require_volume_memory(jdcbct.Grid([round(mm / voxel_mm) for mm in grid.extent], voxel_mm), [gpu])
+    assert voxel_mm < 2

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jdcbct.checks.after_image.evidence import ImageEvidence
-from jdcbct.checks.after_image.residuals import TINY
+from jdcbct.checks.after_image.tissue import sensitivity
 from jdcbct.data.doubts import Doubt, Finding
-from jdcbct.data.tolerances import DarkRayTolerances, VolumeTolerances
+from jdcbct.data.tolerances import DarkRayTolerances
 
 _USUAL_VIEWS = 360
 _NOISE_PATCH = 0.04  # of the panel's width; noise counts as its mean over a square of this side
@@ -45,10 +45,6 @@ def error_of_dark_rays(evidence: ImageEvidence) -> float:
     reconstruction = evidence.reconstruction
     residuals = evidence.residuals
     geometry = residuals.geometry
-    red = reconstruction.whole_red
-    matter = red[red > VolumeTolerances.matter_red * np.average(red, weights=red + TINY)]
-    if not matter.size:
-        return 0.0
     pixels = (_NOISE_PATCH * geometry.panel_size[1]) ** 2 / np.prod(geometry.pixel_size)
     counts_per_signal = residuals.open_signal * pixels * geometry.views / _USUAL_VIEWS
     gain = reconstruction.cleaned.inspection.noise_gain
@@ -58,5 +54,4 @@ def error_of_dark_rays(evidence: ImageEvidence) -> float:
     line_errors = np.minimum(line_errors[evidence.shadow], DarkRayTolerances.lost_line_error)
     lines = residuals.line_integrals[evidence.shadow]
     mean_line = max(lines.mean(), DarkRayTolerances.shortest_line_integral)
-    sensitivity = np.average(matter, weights=matter) * np.mean(1 / matter)
-    return float(np.sqrt(np.mean(line_errors**2)) / mean_line * sensitivity)
+    return float(np.sqrt(np.mean(line_errors**2)) / mean_line * sensitivity(reconstruction.whole_red))

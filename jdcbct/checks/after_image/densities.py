@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import ndimage
+from jaxtyping import Float
 
 from jdcbct.checks.after_image.evidence import ImageEvidence
 from jdcbct.checks.image_doubts import doubts_about_volume
@@ -12,10 +11,6 @@ from jdcbct.data.doubts import Doubt, Finding, Skipped
 from jdcbct.data.tolerances import MaterialTolerances
 from jdcbct.physics.curve import Curve
 from jdcbct.physics.materials import Material
-from jdcbct.projection.coverage import determined
-
-_MOST_VOXELS = 2e6  # a larger image is sampled in evenly spaced slices
-_NEIGHBOURS_IN_SLICE = (1, 3, 3)
 
 
 def check_volume(evidence: ImageEvidence) -> Iterator[Finding]:
@@ -38,23 +33,20 @@ def check_materials(evidence: ImageEvidence) -> Iterator[Finding]:
     """Whether the image has the densities of the attenuation curve's materials."""
     reconstruction = evidence.reconstruction
     curve = reconstruction.curve.with_metal() if reconstruction.has_metal else reconstruction.curve
-    in_view = determined(reconstruction.domain, reconstruction.cleaned.coverage)
     level_error = evidence.residuals.density_error_of_level
-    yield from doubts_about_materials(reconstruction.red, in_view, curve, level_error)
+    yield from doubts_about_materials(evidence.uniform_red, curve, level_error)
 
 
 def doubts_about_materials(
-    red: Float[np.ndarray, "z y x"], in_view: Bool[np.ndarray, "z y x"], curve: Curve, level_error: float
+    uniform_red: Float[np.ndarray, " n"], curve: Curve, level_error: float
 ) -> list[Finding]:
     """Whether enough of the mass in uniform regions has the density of one of the curve's materials.
 
     Args:
-        red: The image.
-        in_view: The voxels that the scan determines.
+        uniform_red: The RED of the voxels in those regions.
         curve: The attenuation curve.
         level_error: The share of the density that the additive level is worth.
     """
-    uniform_red = _red_in_uniform_regions(red, in_view)
     if len(uniform_red) < MaterialTolerances.min_voxels:
         return [Skipped("materials", "too little of the image is even")]
 
@@ -81,12 +73,10 @@ def doubts_about_materials(
 
 def densities_rule_out(evidence: ImageEvidence, factor: float) -> bool:
     """Whether the image has the densities of the curve's materials, and would not, times this `factor`."""
-    reconstruction = evidence.reconstruction
-    in_view = determined(reconstruction.domain, reconstruction.cleaned.coverage)
-    uniform_red = _red_in_uniform_regions(reconstruction.red, in_view)
+    uniform_red = evidence.uniform_red
     if len(uniform_red) < MaterialTolerances.min_voxels:
         return False
-    curve = reconstruction.curve
+    curve = evidence.reconstruction.curve
     return _is_recognised(uniform_red, curve) and not _is_recognised(factor * uniform_red, curve)
 
 
@@ -101,18 +91,3 @@ def _is_recognised(uniform_red: Float[np.ndarray, " n"], curve: Curve) -> bool:
     from_nearest = np.abs(uniform_red[:, None] / known_red - 1).min(1)
     recognised = from_nearest < MaterialTolerances.max_density_error
     return bool(np.average(recognised, weights=uniform_red) >= MaterialTolerances.min_recognised_mass)
-
-
-def _red_in_uniform_regions(
-    red: Float[np.ndarray, "z y x"], in_view: Bool[np.ndarray, "z y x"]
-) -> Float[np.ndarray, " n"]:
-    """The RED of the voxels that lie inside a solid and away from edges, smoothed against noise."""
-    stride = max(1, min(int(red.size / _MOST_VOXELS), len(red)))
-    slices = np.arange(stride // 2, len(red), stride)
-    smooth = ndimage.uniform_filter(red[slices], _NEIGHBOURS_IN_SLICE)
-    variation = ndimage.morphological_gradient(smooth, _NEIGHBOURS_IN_SLICE)
-    uniform = variation < MaterialTolerances.max_variation_in_slice * smooth
-    for step in (-1, 1):
-        next_slices = red.take(slices + step, 0, mode="clip")
-        uniform &= next_slices > MaterialTolerances.min_red_in_next_slices * smooth
-    return smooth[in_view[slices] & uniform & (smooth > MaterialTolerances.min_red)]

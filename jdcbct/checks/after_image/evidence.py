@@ -3,13 +3,15 @@
 import functools
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jdcbct.checks.after_image.residuals import PatternFit, Residuals, fit_in_open_beam, residuals_of
+from jdcbct.checks.after_image.tissue import red_in_uniform_regions
 from jdcbct.checks.check import codes_found_in
 from jdcbct.checks.reconstructed import Reconstructed
 from jdcbct.data.doubts import Finding
 from jdcbct.data.tolerances import FitTolerances, ResidualTolerances
+from jdcbct.projection.coverage import determined
 
 
 class ImageEvidence:
@@ -61,3 +63,10 @@ class ImageEvidence:
         if not self.has_open_beam:
             return PatternFit(amount=0.0, explained=0.0)
         return fit_in_open_beam(self.residuals, self.open_beam, self.residuals.scatter)
+
+    @functools.cached_property
+    def uniform_red(self) -> Float[np.ndarray, " n"]:
+        """The RED of the uniform regions that the scan determines."""
+        reconstruction = self.reconstruction
+        in_view = determined(reconstruction.domain, reconstruction.cleaned.coverage)
+        return red_in_uniform_regions(reconstruction.red, in_view)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jdcbct.checks.after_image.evidence import ImageEvidence
-from jdcbct.checks.after_image.residuals import TINY
+from jdcbct.checks.after_image.tissue import is_tissue, sensitivity, typical_red
 from jdcbct.checks.reconstructed import Reconstructed
 from jdcbct.data.doubts import Doubt, Finding
 from jdcbct.data.tolerances import ConeTolerances, ResidualTolerances, TruncationTolerances, VolumeTolerances
@@ -59,18 +59,16 @@ def truncation_error(reconstruction: Reconstructed) -> float:
     slices = whole_slices(in_view)[:, 0, 0]
     red = reconstruction.whole_red[slices]
     inside = np.where(in_view[slices], red, 0)
-    density = (inside**2).sum() / (inside.sum() + TINY)
-    is_matter = inside > TruncationTolerances.faintest_tissue * density
+    is_matter = is_tissue(inside)
     if not is_matter.any():
         return 0.0
     past_rim_mm = np.hypot(grid.coordinates(1)[:, None], grid.coordinates(2)) - coverage.radius
     width_mm = max(_RIM_WIDTH * coverage.radius, grid.voxel_size[2])
     at_rim = (past_rim_mm > 0) & (past_rim_mm < width_mm)
-    covered = np.minimum(red[:, at_rim] / density, 1).sum(1) / max(at_rim.sum(), 1)
+    covered = np.minimum(red[:, at_rim] / typical_red(inside), 1).sum(1) / max(at_rim.sum(), 1)
     mean_covered = np.average(covered, weights=is_matter.sum((1, 2)))
-    sensitivity = np.mean(density / inside[is_matter])
     coarseness = max(ResidualTolerances.min_voxels_per_radius * grid.voxel_size[2] / coverage.radius, 1)
-    return float(TruncationTolerances.error_of_covered_rim * mean_covered * sensitivity * coarseness)
+    return float(TruncationTolerances.error_of_covered_rim * mean_covered * sensitivity(inside) * coarseness)
 
 
 def check_length(evidence: ImageEvidence) -> Iterator[Finding]:

@@ -55,5 +55,6 @@ def _remedy(grid: Grid, volume_bytes: float, projection_bytes: float, room_bytes
     if projection_bytes > volume_bytes:
         return "the projections take the most, so raise --bin, or --voxel-size without --bin"
     room_for_volumes = max(room_bytes - projection_bytes, room_bytes / 2)
-    voxel_mm = max(grid.voxel_size) * (_SPARE * volume_bytes / room_for_volumes) ** (1 / 3)
-    return f"--voxel-size {voxel_mm:.3g}, without --shape, would fit"
+    voxel_mm = (math.prod(grid.voxel_size) * _SPARE * volume_bytes / room_for_volumes) ** (1 / 3)
+    options = "--shape" if len(set(grid.voxel_size)) == 1 else "--shape and --slice-thickness"
+    return f"--voxel-size {voxel_mm:.3g}, without {options}, would fit"

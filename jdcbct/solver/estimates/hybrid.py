@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdcbct._util.fusion import take
 from jdcbct._util.gradients import no_gradient
-from jdcbct._util.nodes import NODES, expand
+from jdcbct._util.nodes import NODES, expand, gaussian_matrix
 from jdcbct._util.precision import is_traced
 from jdcbct.forward.counts import total_signal
 from jdcbct.scatter.body import AIR_RED, FINEST_VOXEL_MM, OVERHANG_MM, scattering_body
@@ -293,8 +293,7 @@ class HybridScatter(ScatterEstimate):
         A rough image needs it locally. A good one takes only its mean over each view, which carries less of
         the last estimate's noise into this one.
         """
-        position = np.arange(NODES[0]) / NODES[0]
-        blur = np.exp(-((position[:, None] - position) ** 2) / (2 * self.rough_blur**2)).astype(np.float32)
+        blur = gaussian_matrix(NODES[0], self.rough_blur)
         simulated = jnp.maximum(total_signal(primary, scatter), 1e-20)
         weight = jnp.where(primary > 0, scatter / simulated, 0) + 1e-6
         weighted = weight * jnp.clip(measured / simulated, *_SIGNAL_RATIOS)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from jdcbct._util.fusion import materialise
 from jdcbct.geometry.grid import Grid
 from jdcbct.projection.slabs import voxelwise, z_first, z_last
-from jdcbct.scatter.body import FOAM_RED
 from jdcbct.scatter.smoothing import despeckle
 from jdcbct.solver.outside.completion import completed
 
@@ -101,8 +100,8 @@ class CrossedRim(Rim):
         return lax.cond(wanted, complete, lambda image: image, image)
 
     def haze_red(self, air_red: float, grid: Grid) -> Array:
-        # What leaves the field of view is mostly a couch: foam inside it, and smeared thin outside.
-        return self.inside(super().haze_red(min(air_red, FOAM_RED), grid), grid)
+        # What leaves the field of view is mostly a couch, and is smeared thin out there.
+        return self.inside(super().haze_red(air_red, grid), grid)
 
     def smoothed(self, compton: Array) -> Array:
         return despeckle(compton)
