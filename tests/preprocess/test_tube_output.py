@@ -8,6 +8,7 @@ import pytest
 
 import jdcbct
 from jdcbct.preprocess.inspection import inspect
+from jdcbct.preprocess.tube_output import find_tube_output
 from jdcbct.simulate import cylinder_phantom, with_couch
 from tests.support import blocks
 
@@ -27,6 +28,18 @@ def test_a_couch_over_the_long_side_is_no_fall_of_the_tube():
     found = inspect(scan)
     assert not found.tube_moved
     np.testing.assert_allclose(found.open_ratio, 1, atol=0.005)
+
+
+def test_a_couch_that_comes_into_view_gradually_is_no_fall_of_the_tube():
+    """While its edge crosses the panel there is no plateau, and afterwards all bright nodes are dimmer."""
+    view, column = np.ogrid[:VIEWS, :32]
+    edge_column = np.abs(view - VIEWS / 2) - 45
+    behind_couch = np.clip((column - edge_column) / 16, 0, 1)
+    behind_body = column > 3
+    transmission = np.repeat(np.exp(-0.4 * behind_couch - 3 * behind_body)[:, None], 32, 1)
+    found = find_tube_output(half_fan_on_a_couch(), transmission, 0.0)
+    assert transmission.max((1, 2)).min() < 0.7 and found.node_weight.any((1, 2)).mean() > 0.3
+    np.testing.assert_allclose(found.level, 1, atol=0.005)
 
 
 @pytest.mark.parametrize("jitter", [0.0, 0.01])
