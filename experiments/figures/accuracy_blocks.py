@@ -156,10 +156,10 @@ def commissioned(record: Record) -> str:
 def population(record: Record) -> str:
     rows = []
     for use, part in (("development", "population"), ("fresh", "fresh-population")):
-        [(seed, row)] = stored(record, part, "summary").items()
-        poor = f"{row['poor']}, of which {row['poor_and_silent']} without a warning"
-        good = f"{row['good']}, of which {row['good_and_warned']} with a warning"
-        rows.append([f"{seed}, {use}", str(row["cases"]), cell(row["median"]), poor, good])
+        for seed, row in stored(record, part, "summary").items():
+            poor = f"{row['poor']}, of which {row['poor_and_silent']} without a warning"
+            good = f"{row['good']}, of which {row['good_and_warned']} with a warning"
+            rows.append([f"{seed}, {use}", str(row["cases"]), cell(row["median"]), poor, good])
     return grid(["Population", "Cases", "Median `mre`", "Cases above 1.5", "Cases below 1.0"], rows)
 
 

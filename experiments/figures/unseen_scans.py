@@ -1,4 +1,4 @@
-"""Scans that development did not shape: a population on two seeds, and scans from another Monte Carlo."""
+"""Scans that development did not shape: a population on several seeds, and scans from another Monte Carlo."""
 
 import numpy as np
 
@@ -7,12 +7,13 @@ from experiments import population
 from experiments.figures.record import Tables
 from experiments.figures.workspace import Workspace, read_true_volume, scores
 
-DEVELOPMENT_SEED = 1
-FRESH_SEED = 2
+DEVELOPMENT_SEEDS = (1, 2)
+FRESH_SEED = 3
 
 
 def development_population(workspace: Workspace) -> Tables:
-    return population.measure(workspace.data, DEVELOPMENT_SEED)
+    measured = [population.measure(workspace.data, seed) for seed in DEVELOPMENT_SEEDS]
+    return {name: measured[0][name] | measured[1][name] for name in measured[0]}
 
 
 def fresh_population(workspace: Workspace) -> Tables:

@@ -65,6 +65,11 @@ class Sample(NamedTuple):
         primary = jnp.where(self.lit, self.floored(self.signal - self.scatter), self.open_signal.max())
         return jnp.sort(primary.min((1, 2)))[len(primary) // 4]
 
+    def dark_scatter(self) -> Float[Array, ""]:
+        """The level that changes the line integrals as much as the scatter does."""
+        weight = jnp.where(self.lit, self.open_signal / self.predicted - 1, 0).clip(0)
+        return (weight * self.scatter).sum() / (weight.sum() + 1e-20)
+
     def row_means(self, values: Float[Array, "k r c"]) -> Float[Array, " rays"]:
         """The mean over the lit rows, for each view and column."""
         lit_rows = jnp.maximum(self.lit.sum(0, dtype=jnp.float32), 1)
