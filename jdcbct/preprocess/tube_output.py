@@ -1,7 +1,7 @@
 """The tube's output in each view, measured in the open beam beside the object."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -99,7 +99,7 @@ def _in_air(
         return is_open
     follows_gap = np.diff(np.flatnonzero(has_plateau[order])) > 1
     jumps = [
-        _plateau_jumps(nodes[pair, :], level[pair,], is_apart)
+        _plateau_jumps(nodes[pair, :], level[pair,], bool(is_apart))
         for pair, is_apart in zip(itertools.pairwise(views), follows_gap, strict=True)
     ]
     runs = np.split(views, np.flatnonzero(jumps) + 1)
@@ -114,15 +114,14 @@ def _in_air(
     return is_open
 
 
-def _plateau_jumps(nodes: Float[np.ndarray, "2 nodes"], level: Float[np.ndarray, " 2"], apart: Any) -> bool:
+def _plateau_jumps(nodes: Float[np.ndarray, "2 nodes"], level: Float[np.ndarray, " 2"], apart: bool) -> bool:
     """Whether the plateau changes between two views and other bright nodes do not. A tube dims them all.
 
     In views that lie `apart`, those nodes are behind other matter, and say nothing of the tube.
     """
     is_bright = (nodes > TubeOutputTolerances.min_plateau_level * level[:, None]).all(0)
-    is_witness = is_bright & ~apart
-    ratios = nodes[1, is_witness] / nodes[0, is_witness]
-    of_bright_nodes = np.median(np.log(ratios)) if is_witness.any() else 0.0
+    ratios = nodes[1, is_bright] / nodes[0, is_bright]
+    of_bright_nodes = 0.0 if apart or not ratios.size else np.median(np.log(ratios))
     of_plateau = np.log(level[1] / level[0])
     return bool(min(abs(of_plateau), abs(of_plateau - of_bright_nodes)) > TubeOutputTolerances.thinnest_couch)
 

@@ -83,19 +83,20 @@ class DriftFit(eqx.Module):
         """
         sample = sample_of(problem, state)
         length = LitLength.of(problem, state.drift.unseen_length_mm)
+        beam = OpenBeam.of(problem, sample)
         dark_primary = sample.dark_primary()
         current = state.drift.additive_level
         widest = self.widest_level * problem.model.source.open_signal.max()
         levels = jnp.clip(current - dark_primary * np.expm1(-_TRIAL_LINES), -widest, widest)
         # The last trial is no level at all, which the others must beat.
-        trials = _fitted_trials(problem, state, sample, jnp.append(levels, 0), length)
+        trials = _fitted_trials(problem, state, sample, jnp.append(levels, 0), length, beam)
 
         sharpness = self._sharpness_of_image(problem, state, sample)
         trials, to_beat = _with_length_by_image(trials, length, sharpness)
 
         evidence = _evidence_of_data(trials.misfit)
         evidence += _evidence_of_image(problem, state, trials, sharpness, to_beat)
-        evidence += _evidence_of_open_beam(OpenBeam.of(problem, sample), trials)
+        evidence += _evidence_of_open_beam(beam, trials)
         # A level that has been found needs less to be kept, and a large one is too far from none to compare.
         is_clear = (evidence.max() > jnp.where(current == 0, 1, _TO_KEEP)) | (jnp.abs(current) > dark_primary)
         best = _chosen(trials, evidence, is_clear & ~problem.saturated)
@@ -205,7 +206,12 @@ def _misfit(
 
 
 def _fitted_trials(
-    problem: Problem, state: State, sample: Sample, levels: Float[Array, " trials"], length: LitLength
+    problem: Problem,
+    state: State,
+    sample: Sample,
+    levels: Float[Array, " trials"],
+    length: LitLength,
+    beam: OpenBeam,
 ) -> _Trials:
     """For each level, the factor on the scatter by least squares, within what the lit length allows."""
 
@@ -218,7 +224,7 @@ def _fitted_trials(
     slope_squared = (slope**2).mean(-1)
     product = (misfit * slope).mean(-1)
     unexplained = (misfit**2).mean(-1) - product**2 / (slope_squared + 1e-12) + _LEAST_MISFIT
-    shown, spread = OpenBeam.of(problem, sample).scatter_scale(length)
+    shown, spread = beam.scatter_scale(length)
     variance = spread**2 * _INDEPENDENT_MISFITS / unexplained
     scales = 1 + (shown - 1 - variance * product) / (1 + variance * slope_squared)
     scales = jnp.clip(scales, *length.scatter_range())
